@@ -1,0 +1,1 @@
+"""One DataJoint database for a neuroscience lab."""

@@ -1,0 +1,1 @@
+"""Stored sessions as NWB files and pynapple objects. Private."""

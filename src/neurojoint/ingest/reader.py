@@ -1,0 +1,66 @@
+"""The contract for a format: a module with `detect` and `read`.
+
+Register the module under the entry point group `neurojoint.readers`; the entry's name is the format's.
+"""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+from neurojoint.records import Session
+
+__all__ = ["Options", "Reader", "Source", "how_to_give"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source:
+    """One session on disk."""
+
+    name: str  # the base name, which becomes `session`
+    path: Path  # the file or folder that messages name
+    files: tuple[Path, ...]  # every file that `read` may parse; a change to one is a change to the session
+    raw_files: tuple[Path, ...] = ()  # heavy files that are only referenced
+    folders: tuple[Path, ...] = ()  # sub-folders that belong to this session and are not searched
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """What the user said, by flag or in a settings file. It overrides what the files say."""
+
+    # Applied by the loader, for every format.
+    subject: str | None = None
+    session: str | None = None
+    date: datetime.datetime | None = None
+    species: str | None = None
+    sex: str | None = None
+    age: str | None = None
+    cm_per_unit: float | None = None  # converts positions that are not in cm yet
+    # Applied by the readers that have a use for them.
+    time_unit: str | None = None  # "s", "ms" or "us"
+    n_channels: int | None = None
+    sampling_rate: float | None = None  # Hz, of the wideband data and of spike sample numbers
+    lfp_rate: float | None = None
+    sample_type: str | None = None  # a NumPy name such as "int16"
+    uv_per_unit: float | None = None  # microvolts per stored voltage value
+    frame_rate: float | None = None  # Hz, for imaging data without frame times
+
+
+class Reader(Protocol):
+    def detect(self, folder: Path, names: Sequence[str]) -> list[Source]:
+        """The sessions that `folder` holds, given its entries' names. Quick, and it never raises for bad
+        content: a damaged file that is named like the format is detected, so that `read` can report it."""
+
+    def read(self, source: Source, options: Options) -> Session:
+        """Parses one session, or raises `neurojoint.errors.InputError`."""
+
+
+def how_to_give(option: str, example: object) -> str:
+    """The remedy for a value that the files lack."""
+    value = f'"{example}"' if isinstance(example, str) else example
+    return (
+        f"Give it with --set {option}={example}, or as {option} = {value} in neurojoint.toml beside the data."
+    )

@@ -1,0 +1,1 @@
+"""Sessions with known answers in each format, for the demo, tests and benchmarks. Private."""
