@@ -1,3 +1,6 @@
+import itertools
+import os
+
 import pytest
 from hypothesis import settings
 from support.environment import public_data
@@ -5,8 +8,75 @@ from support.environment import public_data
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("quick")
 
+BACKENDS = os.environ.get("NEUROJOINT_TEST_BACKENDS", "postgresql,mariadb").split(",")
+_prefix_numbers = itertools.count()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _away_from_the_users_database(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("URL", "PREFIX", "STORE", "PASSWORD"):
+            patch.delenv(f"NEUROJOINT_{name}", raising=False)
+        patch.setenv("NEUROJOINT_HOME", str(tmp_path_factory.mktemp("home")))
+        yield
+
 
 @pytest.fixture(scope="session")
 def data():
     """The folder of public recordings."""
     return public_data()
+
+
+@pytest.fixture(scope="session")
+def servers():
+    """A function from "postgresql" or "mariadb" to a running server, which all tests of a process share."""
+    from support.servers import start_server
+
+    running = {}
+
+    def server(backend):
+        if backend not in running:
+            running[backend] = start_server(backend)
+        return running[backend]
+
+    yield server
+    for started in running.values():
+        started.remove()
+
+
+@pytest.fixture(params=BACKENDS)
+def server(request, servers):
+    return servers(request.param)
+
+
+@pytest.fixture
+def database(server, tmp_path, monkeypatch):
+    """An empty database on each backend in turn, connected; see support.lab.Lab."""
+    from support.lab import Lab
+
+    lab = Lab(server, "shared", tmp_path).enter(monkeypatch)
+    lab.empty()
+    return lab
+
+
+@pytest.fixture
+def new_database(server, tmp_path, monkeypatch):
+    """Like `database`, under a prefix of its own: slower, for tests that change tables, accounts or the store."""
+    from support.lab import Lab
+
+    return Lab(server, f"lab{next(_prefix_numbers)}", tmp_path).enter(monkeypatch)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command in this process, which is much quicker than `database.run`."""
+    from support.lab import Result
+
+    from neurojoint.cli import run
+
+    def invoke(*arguments):
+        capsys.readouterr()
+        status = run([str(argument) for argument in arguments])
+        return Result(*capsys.readouterr(), status)
+
+    return invoke

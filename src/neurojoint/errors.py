@@ -25,10 +25,10 @@ class InputError(NeurojointError):
         self.path, self.cause, self.remedy = path, cause, remedy
 
     def __str__(self) -> str:
-        return f"{self.path}: {_one_line(self.cause).rstrip('.')}. {_one_line(self.remedy)}"
+        return f"{self.path}: {one_line(self.cause).rstrip('.')}. {one_line(self.remedy)}"
 
 
-def _one_line(text: str) -> str:
+def one_line(text: str) -> str:
     return " ".join(text.split())
 
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import codecs
+import tomllib
 from pathlib import Path
+from typing import Any
 
 from neurojoint.errors import InputError
 
@@ -45,6 +47,14 @@ def read_text(path: Path, notes: list[str] | None = None) -> str:
         text = raw.decode("cp1252", errors="replace")
         notes.append(f"{path.name} is not UTF-8 and was read as Windows-1252; check its accented letters.")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        remedy = "Write one name = value to a line, with text in straight quotes ('...' keeps backslashes)."
+        raise InputError(path, f"it is not valid TOML: {error}", remedy) from error
 
 
 def _marked_encoding(raw: bytes) -> str:

@@ -1,0 +1,3 @@
+from neurojoint.cli import main
+
+main()

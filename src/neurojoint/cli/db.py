@@ -1,0 +1,60 @@
+"""`neurojoint db`"""
+
+from __future__ import annotations
+
+import os
+from typing import Annotated
+
+import typer
+
+from neurojoint.cli.output import say
+from neurojoint.errors import UsageError
+
+
+def register(app: typer.Typer) -> None:
+    summary = "The embedded database server.\n\nExample: neurojoint db stop"
+    group = typer.Typer(help=summary, no_args_is_help=True, rich_markup_mode=None)
+    group.command()(stop)
+    group.command()(shell)
+    app.add_typer(group, name="db")
+
+
+def stop() -> None:
+    """Stop the embedded server. The next command starts it again.
+
+    Example: neurojoint db stop
+    """
+    from neurojoint.database.embedded import EmbeddedServer
+    from neurojoint.database.settings import home_folder
+
+    stopped = EmbeddedServer(home_folder()).stop()
+    say("Stopped the embedded database." if stopped else "The embedded database is not running.")
+
+
+def shell(
+    sql: Annotated[str | None, typer.Argument(metavar="[SQL]", help="Run this and exit.")] = None,
+) -> None:
+    """Open an SQL prompt on the embedded database.
+
+    Example: neurojoint db shell 'SELECT region, count(*) FROM unit GROUP BY region'
+    """
+    from neurojoint.database.embedded import program
+    from neurojoint.database.settings import load_settings
+    from neurojoint.schemas import activation, catalog
+
+    if server := load_settings().address:
+        raise UsageError(
+            f"The database is on {server}. Use that server's own client, such as psql or mariadb."
+        )
+    connection = activation.connect()
+    address = connection.address
+    environment = os.environ | {
+        "PGHOST": address.host,
+        "PGPORT": str(address.port),
+        "PGUSER": address.user or "",
+        "PGPASSWORD": address.password or "",
+        "PGDATABASE": address.database or "",
+        "PGOPTIONS": "-c search_path=" + ",".join(map(connection.schema_name, catalog.SCHEMAS)),
+    }
+    activation.disconnect()
+    os.execve(program("psql"), ["psql", *(["--command", sql] if sql else [])], environment)

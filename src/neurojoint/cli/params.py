@@ -1,0 +1,77 @@
+"""`neurojoint params`"""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+from neurojoint.cli.arguments import AsJson, assignments
+from neurojoint.cli.output import print_json, printable, say
+
+
+def register(app: typer.Typer) -> None:
+    summary = "Parameter sets of the computed tables.\n\nExample: neurojoint params list RateMap"
+    group = typer.Typer(help=summary, no_args_is_help=True, rich_markup_mode=None)
+    group.command()(add)
+    group.command("list")(list_sets)
+    app.add_typer(group, name="params")
+
+
+def add(
+    table: Annotated[str, typer.Argument(metavar="TABLE", help="A computed table.")],
+    name: Annotated[str, typer.Argument(metavar="NAME", help="The new set's name.")],
+    values: Annotated[
+        list[str] | None, typer.Argument(metavar="KEY=VALUE...", help="Others are as in default.")
+    ] = None,
+) -> None:
+    """Add a parameter set. A set never changes once it exists.
+
+    Example: neurojoint params add RateMap fine bins=80 smooth=2
+    """
+    from neurojoint.schemas import activation, catalog
+
+    computed, changes = catalog.find_table(table, catalog.computed_tables()), assignments(values or [])
+    activation.connect()
+    if catalog.add_params(computed, name, **changes):
+        say(f"Added {name}. `neurojoint populate {computed.__name__}` computes it.")
+    else:
+        say(f"{computed.__name__} has this set already.")
+
+
+def list_sets(
+    table: Annotated[
+        str | None, typer.Argument(metavar="[TABLE]", help="One table, with its keys explained.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """List the parameter sets.
+
+    Example: neurojoint params list RateMap
+    """
+    from neurojoint.schemas import activation, catalog
+
+    tables = [catalog.find_table(table, catalog.computed_tables())] if table else catalog.computed_tables()
+    activation.connect()
+    sets = [
+        {
+            "table": computed.__name__,
+            "params": row["params"],
+            "created_by": row["created_by"],
+            "values": {name: row[name] for name in computed.parameters.parameter_columns()},
+        }
+        for computed in tables
+        for row in computed.parameters.to_dicts()
+    ]
+    if as_json:
+        print_json(sets)
+        return
+    for found in sets:
+        values = " ".join(
+            f"{name}={'none' if value is None else value}" for name, value in found["values"].items()
+        )
+        print(printable(f"{found['table']} {found['params']}: {values}"))
+    if table:
+        print()
+        for name, column in tables[0].parameters.parameter_columns().items():
+            print(f"  {name:18}  {column.comment}")

@@ -1,0 +1,101 @@
+"""`neurojoint query` and `neurojoint show`"""
+
+from __future__ import annotations
+
+from enum import StrEnum
+from typing import Annotated, Any
+
+import typer
+
+from neurojoint.cli.arguments import AsJson, OfSubject, SessionName
+from neurojoint.cli.output import count, print_csv, print_json, print_table, printable, say
+
+_WHERE_HELP = (
+    "name=value, or != < <= > >=; repeatable. The name is a column, a property, or one of a table upstream."
+)
+
+
+class Format(StrEnum):
+    table = "table"
+    csv = "csv"
+    json = "json"
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(query)
+    app.command()(show)
+
+
+def query(
+    table: Annotated[
+        str, typer.Argument(metavar="TABLE", help="Such as Session, Unit, Trial or RateMap.Unit.")
+    ],
+    where: Annotated[list[str] | None, typer.Option(metavar="CONDITION", help=_WHERE_HELP)] = None,
+    columns: Annotated[
+        list[str] | None, typer.Option(metavar="NAMES", help="What to print, comma-separated.")
+    ] = None,
+    limit: Annotated[int | None, typer.Option(min=0, help="At most this many rows.")] = None,
+    format: Annotated[Format, typer.Option(help="CSV and JSON have every digit.")] = Format.table,
+) -> None:
+    """Print the rows of a table.
+
+    Example: neurojoint query Unit --where region=CA1 --where 'n_spikes>100' --columns session,unit,species
+    """
+    from neurojoint.schemas import activation, catalog
+    from neurojoint.schemas.selection import Selection
+
+    chosen = catalog.find_table(table)
+    activation.connect()
+    selection = Selection(chosen, where or [])
+    names = [name.strip() for listed in columns or [] for name in listed.split(",") if name.strip()]
+    names = list(dict.fromkeys(names)) or selection.default_columns(for_reading=format is Format.table)
+    rows = selection.rows(names, limit)
+    if format is Format.json:
+        print_json(rows)
+    elif format is Format.csv:
+        print_csv(names, rows)
+    else:
+        print_table(names, rows)
+        say(count(len(rows), "row"))
+
+
+def show(session: SessionName, subject: OfSubject = None, as_json: AsJson = False) -> None:
+    """Print one session's summary, files and ingest notes.
+
+    Example: neurojoint show rat7/day3
+    """
+    from neurojoint.schemas import activation, summary
+
+    activation.connect()
+    found = summary.summarize(summary.find_session(session, subject))
+    if as_json:
+        print_json(found)
+        return
+    sections: dict[str, Any] = {
+        "": {name: value for name, value in found.items() if not isinstance(value, dict | list | None)},
+        "Counts": {name: f"{number:,}" for name, number in found["counts"].items()},
+        "Events": {name: f"{number:,}" for name, number in found["events"].items()},
+        "Series": {f"{item['table']} {item['name']}": _extent(item) for item in found["series"]},
+        "Computed": {name: ", ".join(params) for name, params in found["computed"].items()},
+        "Files": [
+            f"{file['role']:6}  {file['root'] or 'not found'}: {file['path']}" for file in found["files"]
+        ],
+        "Notes": found["notes"],
+    }
+    for title, lines in sections.items():
+        if isinstance(lines, dict):
+            width = max(map(len, lines), default=0)
+            lines = [f"{name:{width}}  {value}" for name, value in lines.items()]
+        if lines:
+            print(
+                printable(
+                    "\n  ".join([f"\n{title}" if title else f"{found['subject']}/{found['session']}", *lines])
+                )
+            )
+
+
+def _extent(series: dict[str, Any]) -> str:
+    rate = f" at {series['rate']:g} Hz" if series["rate"] else ""
+    known = series["start"] is not None and series["stop"] is not None
+    span = f"{series['start']:.3f} to {series['stop']:.3f} s" if known else "times unknown"
+    return f"{count(series['n_samples'], 'sample')}{rate}, {span}"

@@ -1,0 +1,184 @@
+"""What differs between PostgreSQL and MySQL or MariaDB."""
+
+from __future__ import annotations
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import psycopg2
+import psycopg2.extensions
+import psycopg2.extras
+import pymysql
+
+from neurojoint.database.settings import Address
+from neurojoint.errors import unknown_name
+
+DRIVER_ERRORS = (psycopg2.Error, pymysql.Error)
+
+
+class Backend(ABC):
+    """Methods take the driver's own connection as `link`."""
+
+    begin_snapshot: tuple[str, ...]
+    login_name_sql: str
+
+    @abstractmethod
+    def connect(self, address: Address) -> Any: ...
+
+    @abstractmethod
+    def is_closed(self, link: Any) -> bool: ...
+
+    @abstractmethod
+    def literal(self, link: Any, value: Any) -> str: ...
+
+    @abstractmethod
+    def insert(self, link: Any, head: str, rows: Sequence[tuple], tail: str = "") -> None:
+        """Runs `head VALUES rows tail` in as few statements as the server allows."""
+
+    @abstractmethod
+    def try_lock_sql(self, name: str) -> str: ...
+
+    @abstractmethod
+    def unlock_sql(self, name: str) -> str: ...
+
+    @abstractmethod
+    def create_schema_sql(self, link: Any, name: str) -> str: ...
+
+    @abstractmethod
+    def drop_schema_sql(self, name: str) -> list[str]: ...
+
+    @abstractmethod
+    def joined_text_sql(self, column: str) -> str:
+        """An aggregate of the column's values, sorted and separated by "; "."""
+
+    def transaction_failed(self, link: Any) -> bool:
+        """Whether an earlier error has doomed the open transaction."""
+        return False
+
+
+class PostgreSQL(Backend):
+    begin_snapshot = ("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY",)
+    login_name_sql = "SELECT session_user"
+
+    def connect(self, address: Address) -> Any:
+        link = psycopg2.connect(
+            host=address.host,
+            port=address.port,
+            user=address.user,
+            password=address.password,
+            dbname=address.database or "postgres",
+            client_encoding="UTF8",
+            **{"connect_timeout": "10", "application_name": "neurojoint", **address.options},
+        )
+        link.autocommit = True
+        link.cursor().execute("SET timezone = 'UTC'; SET extra_float_digits = 3")
+        # DataJoint doubles backslashes in restrictions as MySQL wants; this makes them match here too.
+        with suppress(psycopg2.errors.FeatureNotSupported):
+            link.cursor().execute("SET standard_conforming_strings = off; SET escape_string_warning = off")
+        return link
+
+    def is_closed(self, link: Any) -> bool:
+        return bool(link.closed)
+
+    def literal(self, link: Any, value: Any) -> str:
+        return link.cursor().mogrify("%s", (value,)).decode()
+
+    def insert(self, link: Any, head: str, rows: Sequence[tuple], tail: str = "") -> None:
+        psycopg2.extras.execute_values(link.cursor(), f"{head} VALUES %s {tail}", rows, page_size=2000)
+
+    def try_lock_sql(self, name: str) -> str:
+        return f"SELECT pg_try_advisory_lock({_lock_number(name)})"
+
+    def unlock_sql(self, name: str) -> str:
+        return f"SELECT pg_advisory_unlock({_lock_number(name)})"
+
+    def create_schema_sql(self, link: Any, name: str) -> str:
+        return f'CREATE SCHEMA IF NOT EXISTS "{name}"'
+
+    def drop_schema_sql(self, name: str) -> list[str]:
+        return [f'DROP SCHEMA IF EXISTS "{name}" CASCADE']
+
+    def joined_text_sql(self, column: str) -> str:
+        return f"string_agg({column}, '; ' ORDER BY {column})"
+
+    def transaction_failed(self, link: Any) -> bool:
+        return link.get_transaction_status() == psycopg2.extensions.TRANSACTION_STATUS_INERROR
+
+
+class MySQL(Backend):
+    begin_snapshot = (
+        "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ",
+        "START TRANSACTION WITH CONSISTENT SNAPSHOT, READ ONLY",
+    )
+    login_name_sql = "SELECT SUBSTRING_INDEX(USER(), '@', 1)"
+    _SQL_MODE = (
+        "NO_ZERO_DATE,NO_ZERO_IN_DATE,ERROR_FOR_DIVISION_BY_ZERO,STRICT_ALL_TABLES,"
+        "NO_ENGINE_SUBSTITUTION,ONLY_FULL_GROUP_BY"
+    )
+    _TEXT_OPTIONS = ("unix_socket", "ssl_ca", "ssl_cert", "ssl_key")
+    _SWITCHES = ("ssl_disabled", "ssl_verify_cert", "ssl_verify_identity")
+
+    def connect(self, address: Address) -> Any:
+        options: dict[str, Any] = {}
+        for name, value in address.options.items():
+            if name not in self._TEXT_OPTIONS + self._SWITCHES:
+                raise unknown_name("URL option", name, ["prefix", *self._TEXT_OPTIONS, *self._SWITCHES])
+            options[name] = (
+                value if name in self._TEXT_OPTIONS else value.lower() in ("1", "true", "yes", "on")
+            )
+        link = pymysql.connect(
+            host=address.host,
+            port=address.port,
+            user=address.user,
+            password=(address.password or "").encode(),
+            charset="utf8mb4",
+            sql_mode=self._SQL_MODE,
+            autocommit=True,
+            connect_timeout=10,
+            **options,
+        )
+        # A connection that idles through a long job must keep its locks.
+        link.cursor().execute("SET time_zone = '+00:00', wait_timeout = 2147483")
+        # As on PostgreSQL, and free of the gap locks that make concurrent inserts deadlock.
+        link.cursor().execute("SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED")
+        return link
+
+    def is_closed(self, link: Any) -> bool:
+        return not link.open
+
+    def literal(self, link: Any, value: Any) -> str:
+        return link.escape(value)
+
+    def insert(self, link: Any, head: str, rows: Sequence[tuple], tail: str = "") -> None:
+        link.cursor().executemany(f"{head} VALUES ({', '.join(['%s'] * len(rows[0]))}) {tail}", rows)
+
+    def try_lock_sql(self, name: str) -> str:
+        return f"SELECT GET_LOCK('neurojoint-{_lock_number(name)}', 0)"
+
+    def unlock_sql(self, name: str) -> str:
+        return f"SELECT RELEASE_LOCK('neurojoint-{_lock_number(name)}')"
+
+    def create_schema_sql(self, link: Any, name: str) -> str:
+        # The default collations take "abc", "ABC" and "abc " for one key.
+        collation = "utf8mb4_nopad_bin" if "MariaDB" in link.get_server_info() else "utf8mb4_0900_bin"
+        return f"CREATE DATABASE IF NOT EXISTS `{name}` CHARACTER SET utf8mb4 COLLATE {collation}"
+
+    def drop_schema_sql(self, name: str) -> list[str]:
+        return [
+            "SET foreign_key_checks = 0",
+            f"DROP DATABASE IF EXISTS `{name}`",
+            "SET foreign_key_checks = 1",
+        ]
+
+    def joined_text_sql(self, column: str) -> str:
+        return f"GROUP_CONCAT({column} ORDER BY {column} SEPARATOR '; ')"
+
+
+BACKENDS: dict[str, Backend] = {"postgresql": PostgreSQL(), "mysql": MySQL()}
+
+
+def _lock_number(name: str) -> int:
+    return int.from_bytes(hashlib.sha256(name.encode()).digest()[:8]) >> 1

@@ -1,0 +1,51 @@
+"""What a database records about itself: its format version, its id and where its arrays are."""
+
+from __future__ import annotations
+
+from neurojoint.database.connection import Connection
+from neurojoint.errors import NeurojointError
+
+FORMAT_VERSION = 1
+
+
+def _table(connection: Connection) -> str:
+    return connection.quote(connection.schema_name("meta"), "fact")
+
+
+def visible_tables(connection: Connection, schema: str) -> list[str]:
+    sql = "SELECT table_name FROM information_schema.tables WHERE table_schema = %s"
+    return [name for (name,) in connection.query(sql, (schema,)).fetchall()]
+
+
+def read_facts(connection: Connection) -> dict[str, str]:
+    """Empty where no database has been set up under this prefix."""
+    if "fact" not in visible_tables(connection, connection.schema_name("meta")):
+        return {}
+    return dict(connection.query(f"SELECT name, value FROM {_table(connection)}").fetchall())
+
+
+def create_facts(connection: Connection) -> None:
+    connection.create_schema(connection.schema_name("meta"))
+    columns = "name varchar(64) NOT NULL PRIMARY KEY, value varchar(2000) NOT NULL"
+    connection.query(f"CREATE TABLE IF NOT EXISTS {_table(connection)} ({columns})")
+
+
+def write_facts(connection: Connection, **facts: object) -> None:
+    with connection.transaction:
+        for name, value in facts.items():
+            connection.query(f"DELETE FROM {_table(connection)} WHERE name = %s", (name,))
+            connection.query(f"INSERT INTO {_table(connection)} VALUES (%s, %s)", (name, str(value)))
+
+
+def check_version(facts: dict[str, str]) -> None:
+    version = int(facts["format_version"])
+    if version > FORMAT_VERSION:
+        raise NeurojointError(
+            f"The database has format version {version}, newer than this neurojoint's {FORMAT_VERSION}. "
+            "Upgrade neurojoint."
+        )
+    if version < FORMAT_VERSION:
+        raise NeurojointError(
+            f"The database has format version {version}, older than this neurojoint's {FORMAT_VERSION}. "
+            "Have an admin run `neurojoint migrate`."
+        )

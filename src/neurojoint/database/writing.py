@@ -1,0 +1,108 @@
+"""All-or-nothing writes: arrays go to the store first, then every row in one short transaction."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from neurojoint.database.connection import Connection
+from neurojoint.database.definitions import Column, definition_of
+from neurojoint.database.store import Batch, StagedArray
+from neurojoint.records import LazyArray
+
+
+class Write:
+    """Rows that are waiting for their transaction. Add parents before their children."""
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self.batch = Batch(connection.store)
+        self._rows: dict[Any, list[tuple]] = {}
+        self.may_be_stored = False
+
+    def add(self, table: Any, rows: Iterable[Mapping[str, Any]]) -> None:
+        """Checks the rows and writes their arrays. A missing column, NaN and infinity become NULL."""
+        columns = definition_of(table).columns
+        converters = [(name, self._converter(table, column)) for name, column in columns.items()]
+        waiting = self._rows.setdefault(table, [])
+        for row in rows:
+            if not row.keys() <= columns.keys():
+                raise ValueError(f"{table.__qualname__} has no column {set(row) - set(columns)}")
+            waiting.append(
+                tuple(None if (value := row.get(name)) is None else to(value) for name, to in converters)
+            )
+
+    def _converter(self, table: Any, column: Column) -> Callable[[Any], Any]:
+        def text(value: Any) -> str:
+            if (
+                len(value) > (column.max_length or math.inf)
+                or column.in_key
+                and ("%" in value or "\\" in value)
+            ):
+                raise ValueError(f"{value[:80]!r} cannot be stored in {table.__qualname__}.{column.name}")
+            return str(value)
+
+        converters: dict[str, Callable[[Any], Any]] = {
+            "text": text,
+            "integer": _whole_number,
+            "float": lambda value: float(value) if math.isfinite(value) else None,
+            "bool": bool,
+            "json": lambda value: json.dumps(value, allow_nan=False),
+            "array": self._array,
+        }
+        return converters.get(column.kind, lambda value: value)
+
+    def _array(self, value: Any) -> str:
+        if not isinstance(value, StagedArray):
+            value = self.batch.put(value if isinstance(value, LazyArray) else np.asarray(value))
+        return json.dumps(value.stored)
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """Makes the arrays durable, then opens the transaction in which to call `insert`."""
+        self.batch.finish()
+        with self._connection.transaction:
+            yield
+            self.may_be_stored = True
+
+    def insert(self) -> None:
+        for table, rows in self._rows.items():
+            insert_rows(self._connection, table, rows)
+
+    def commit(self) -> None:
+        with self.transaction():
+            self.insert()
+
+
+@contextmanager
+def writing(connection: Connection) -> Iterator[Write]:
+    write = Write(connection)
+    with connection.lock(f"batch/{write.batch.name}"):
+        try:
+            yield write
+        finally:
+            # A commit that raised may still have landed, so its arrays are left for gc to judge.
+            if not write.may_be_stored:
+                write.batch.discard()
+
+
+def insert_rows(
+    connection: Connection, table: Any, rows: list[tuple], *, skip_duplicates: bool = False
+) -> None:
+    """Inserts tuples of plain values, one for each of the table's columns in order."""
+    if rows:
+        definition = definition_of(table)
+        head = f"INSERT INTO {table.full_table_name} ({', '.join(map(connection.quote, definition.columns))})"
+        tail = connection.adapter.skip_duplicates_clause(table.full_table_name, definition.key)
+        connection.insert_many(head, rows, tail if skip_duplicates else "")
+
+
+def _whole_number(value: Any) -> int:
+    if value != int(value):
+        raise ValueError(f"{value} is not a whole number")
+    return int(value)

@@ -1,0 +1,124 @@
+"""Finds the sessions under the paths that a user gives."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from importlib.metadata import entry_points
+from pathlib import Path
+
+from neurojoint.errors import InputError, unknown_name
+from neurojoint.ingest.reader import Reader, Source
+
+_REMEDY = "Give a session's folder or file in one of these formats: {}."
+
+
+@dataclass(frozen=True)
+class Found:
+    format: str
+    source: Source
+
+
+@functools.cache
+def _entry_points() -> dict:
+    return {
+        entry.name: entry
+        for entry in sorted(entry_points(group="neurojoint.readers"), key=lambda entry: entry.name)
+    }
+
+
+def format_names() -> list[str]:
+    return list(_entry_points())
+
+
+@functools.cache
+def reader_for(format: str) -> Reader:
+    if format not in _entry_points():
+        raise unknown_name("format", format, _entry_points())
+    return _entry_points()[format].load()
+
+
+def find_sessions(paths: Iterable[Path], format: str | None = None) -> list[Found | InputError]:
+    """Each session once, in path order, with an error in place of whatever cannot be searched."""
+    formats = [format] if format else format_names()
+    for name in formats:
+        reader_for(name)
+    results: dict[object, Found | InputError] = {}
+    for given in paths:
+        path = Path(os.path.abspath(given.expanduser()))
+        for result in list(_search(path, formats)) or [_nothing_at(path, formats)]:
+            results.setdefault(_identity(result) if isinstance(result, Found) else str(result), result)
+    return list(results.values())
+
+
+def _identity(found: Found) -> tuple:
+    return found.format, found.source.name, os.path.realpath(found.source.path)
+
+
+def _nothing_at(path: Path, formats: list[str]) -> InputError:
+    if not os.path.exists(path):
+        return InputError(path, "there is no such file or folder", "Check the path.")
+    if path.is_dir():
+        cause = "no session was found in this folder"
+    else:
+        cause = (
+            "this file is not part of a session in a known format"
+            if path.stat().st_size
+            else "the file is empty"
+        )
+    return InputError(path, cause, _REMEDY.format(", ".join(formats)))
+
+
+def _search(path: Path, formats: list[str]) -> Iterator[Found | InputError]:
+    if os.path.isdir(path):
+        yield from _walk(path, formats)
+    elif os.path.exists(path):
+        for result in _detect(path.parent, formats)[0]:
+            source = result.source if isinstance(result, Found) else None
+            if source is None or path in (source.path, *source.files, *source.raw_files):
+                yield result
+
+
+def _walk(top: Path, formats: list[str]) -> Iterator[Found | InputError]:
+    waiting, seen, claimed = [top], set(), set()
+    while waiting:
+        folder = waiting.pop()
+        real = os.path.realpath(folder)
+        if real in seen or folder in claimed:  # links can form loops
+            continue
+        seen.add(real)
+        results, subfolders = _detect(folder, formats)
+        claimed.update(
+            path for result in results if isinstance(result, Found) for path in result.source.folders
+        )
+        waiting += reversed(subfolders)
+        yield from results
+
+
+def _detect(folder: Path, formats: list[str]) -> tuple[list[Found | InputError], list[Path]]:
+    try:
+        with os.scandir(folder) as listing:
+            # Hidden entries include the "._name" twins that macOS leaves on shared disks.
+            entries = sorted(
+                (entry for entry in listing if not entry.name.startswith(".")), key=lambda entry: entry.name
+            )
+    except OSError as error:
+        return [InputError(folder, f"cannot be searched ({error.strerror})", "Check its permissions.")], []
+    names = [entry.name for entry in entries]
+    results: list[Found | InputError] = []
+    for format in formats:
+        try:
+            sources = reader_for(format).detect(folder, names)
+        except Exception as error:
+            cause = f"the {format} reader failed on it ({type(error).__name__}: {error})"
+            results.append(
+                error if isinstance(error, InputError) else InputError(folder, cause, "Try --format.")
+            )
+            continue
+        results += [Found(format, source) for source in sources]
+        taken = {path for source in sources for path in (*source.files, *source.raw_files, *source.folders)}
+        names = [name for name in names if folder / name not in taken] if taken else names
+    subfolders = [Path(entry.path) for entry in entries if entry.name != "__MACOSX" and os.path.isdir(entry)]
+    return results, subfolders

@@ -1,0 +1,234 @@
+"""Brings a reader's record into the form that every format shares. Each change of substance gets a note."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from neurojoint import records
+from neurojoint.analysis import intervals
+from neurojoint.ingest.checks import check_session
+from neurojoint.ingest.reader import Options, how_to_give
+
+UNKNOWN_SUBJECT = "unknown"
+_SEXES = {"m": "M", "male": "M", "f": "F", "female": "F", "u": None, "unknown": None, "": None}
+_FAR_FROM_SPIKES = 86_400.0  # s; a time this far from every spike is on another clock
+
+
+def normalize(session: records.Session, options: Options) -> None:
+    if session.channels and not session.probes:
+        session.probes.append(records.Probe(name="probe"))
+    if session.rois and not session.planes:
+        session.planes.append(records.ImagingPlane(name="plane"))
+    for position in session.positions:
+        data = np.asarray(position.data, dtype=np.float64)
+        position.data = data[:, None] if data.ndim == 1 else data
+    check_session(session)
+    _apply_options(session, options)
+    _sort_spikes(session)
+    _tidy_trials(session)
+    for events in session.events:
+        _tidy_events(events, session)
+    for position in session.positions:
+        _sort_position(position, session.notes)
+    _settle_recorded(session)
+    _settle_observed(session)
+
+
+def _apply_options(session: records.Session, options: Options) -> None:
+    subject = session.subject
+    if options.subject and subject.name and subject.name != options.subject:
+        session.properties["source_subject"] = subject.name
+    subject.name = options.subject or (subject.name or "").strip("\0").strip()
+    if not subject.name:
+        subject.name = UNKNOWN_SUBJECT
+        session.notes.append(
+            f"The source names no subject, so it is {UNKNOWN_SUBJECT!r}. Give one with --subject."
+        )
+    subject.species = options.species or subject.species
+    sex = (options.sex or subject.sex or "").strip()
+    subject.sex = _SEXES.get(sex.lower(), sex)
+    session.age = options.age or session.age
+    session.start_time = options.date or session.start_time
+    for position in session.positions:
+        if position.unit == "cm":
+            continue
+        if options.cm_per_unit:
+            session.notes.append(
+                f"{position.name}: converted from {position.unit} at {options.cm_per_unit} cm each."
+            )
+            position.data, position.unit = position.data * options.cm_per_unit, "cm"
+        else:
+            remedy = how_to_give("cm_per_unit", 0.25)
+            session.notes.append(
+                f"{position.name}: kept in its own unit ({position.unit}) for lack of a scale. {remedy}"
+            )
+
+
+def _sort_spikes(session: records.Session) -> None:
+    unsorted, dropped, absent = 0, 0, 0
+    for unit in session.units:
+        if unit.region is None and unit.peak_channel is not None and session.channels:
+            unit.region = session.channels[unit.peak_channel].region
+        if unit.spike_times is None:
+            absent += 1
+            unit.spike_times, unit.observed = np.empty(0), np.empty((0, 2))
+        times = unit.spike_times = np.asarray(unit.spike_times, dtype=np.float64).ravel()
+        if not len(times) or (times[1:] >= times[:-1]).all() and np.isfinite(times[[0, -1]]).all():
+            continue
+        finite = np.flatnonzero(np.isfinite(times))
+        order = finite[np.argsort(times[finite], kind="stable")]
+        unsorted += not np.array_equal(order, finite)
+        dropped += len(times) - len(finite)
+        unit.spike_times = times[order]
+        unit.spike_features = {
+            name: np.asarray(values)[order] for name, values in unit.spike_features.items()
+        }
+    if unsorted:
+        session.notes.append(f"The spike times of {unsorted} unit(s) were out of order and have been sorted.")
+    if dropped:
+        session.notes.append(f"{dropped} spike time(s) that are NaN or infinite were left out.")
+    if absent:
+        session.notes.append(
+            f"{absent} unit(s) have no spike times in the source; their rates count as missing."
+        )
+
+
+def _tidy_trials(session: records.Session) -> None:
+    backwards = 0
+    for trial in session.trials:
+        trial.start, trial.stop = (
+            float(time) if time is not None and np.isfinite(time) else None
+            for time in (trial.start, trial.stop)
+        )
+        if trial.start is not None and trial.stop is not None and trial.stop < trial.start:
+            trial.properties["source_stop"], trial.stop = trial.stop, None
+            backwards += 1
+    if backwards:
+        session.notes.append(
+            f"{backwards} trial(s) stop before they start; that time is the property source_stop."
+        )
+
+
+def _tidy_events(events: records.EventSeries, session: records.Session) -> None:
+    events.start = np.asarray(events.start, dtype=np.float64).ravel()
+    kept = np.flatnonzero(np.isfinite(events.start))
+    if len(kept) < len(events.start):
+        session.notes.append(
+            f"{events.name}: {len(events.start) - len(kept)} event(s) without a time were left out."
+        )
+        events.columns = {name: [values[row] for row in kept] for name, values in events.columns.items()}
+    for name in ("start", "stop", "peak", "trial"):
+        if (values := getattr(events, name)) is not None:
+            setattr(
+                events,
+                name,
+                np.asarray(values, dtype=np.int64 if name == "trial" else np.float64).ravel()[kept],
+            )
+    if events.stop is not None and (backwards := events.stop < events.start).any():
+        events.columns["source_stop"] = np.where(backwards, events.stop, np.nan)
+        events.stop = np.where(backwards, np.nan, events.stop)
+        note = f"{backwards.sum()} interval(s) stop before they start; that time is the property source_stop."
+        session.notes.append(f"{events.name}: {note}")
+    if events.trial is None:
+        events.trial = _trials_of(events, session.trials)
+
+
+def _trials_of(events: records.EventSeries, trials: list[records.Trial]) -> np.ndarray:
+    """The latest-starting trial that an event begins in. A trial with no stop lasts until the next starts."""
+    spans = np.array([(trial.start, trial.stop) for trial in trials], dtype=np.float64).reshape(-1, 2)
+    order = np.argsort(spans[:, 0], kind="stable")[: np.isfinite(spans[:, 0]).sum()]
+    if not len(order):
+        return np.full(len(events.start), -1)
+    starts, stops = spans[order].T
+    # With nothing after it, the last such trial is taken to be as long as the longest.
+    last_stop = starts[-1] + (np.diff(starts).max() if len(starts) > 1 else np.inf)
+    stops = np.where(np.isnan(stops), np.r_[starts[1:], last_stop], stops)
+    latest = np.searchsorted(starts, events.start, side="right") - 1
+    inside = (latest >= 0) & (events.start <= stops[latest])
+    if events.kind in ("state", "epoch") and events.stop is not None:
+        inside &= events.stop <= stops[latest]  # one that outlasts the trial is not part of it
+    return np.where(inside, order[latest], -1)
+
+
+def _sort_position(position: records.Position, notes: list[str]) -> None:
+    times = position.timing.timestamps
+    if times is None or np.isfinite(times).all() and (np.diff(times) >= 0).all():
+        return
+    timed = np.flatnonzero(np.isfinite(times))
+    order = timed[np.argsort(times[timed], kind="stable")]
+    position.data = position.data[order]
+    position.timing = dataclasses.replace(position.timing, n_samples=len(order), timestamps=times[order])
+    notes.append(
+        f"{position.name}: sorted by time; {len(times) - len(timed)} sample(s) without a time were left out."
+    )
+
+
+def _spike_span(units: list[records.Unit]) -> np.ndarray | None:
+    ends = [
+        unit.spike_times[[0, -1]] for unit in units if unit.spike_times is not None and len(unit.spike_times)
+    ]
+    # An interval excludes its stop, so the span ends just after the last spike.
+    return np.array([np.min(ends), np.nextafter(np.max(ends), np.inf)]) if ends else None
+
+
+def _settle_recorded(session: records.Session) -> None:
+    spikes = _spike_span(session.units)
+    recorded = intervals.merge([] if session.recorded is None else session.recorded)
+    if not len(recorded):
+        recorded = _inferred_recorded(session, spikes)
+    elif spikes is not None and (spikes[0] < recorded[0, 0] or spikes[1] > recorded[-1, 1]):
+        if max(recorded[0, 0] - spikes[0], spikes[1] - recorded[-1, 1]) > 0.01:
+            session.notes.append(
+                f"Spikes run from {spikes[0]:g} to {spikes[1]:g} s, beyond the recording's {recorded[0, 0]:g} to "
+                f"{recorded[-1, 1]:g} s. The recorded time was widened to hold them."
+            )
+        recorded[0, 0], recorded[-1, 1] = min(recorded[0, 0], spikes[0]), max(recorded[-1, 1], spikes[1])
+    session.recorded = recorded if len(recorded) else None
+
+
+def _inferred_recorded(session: records.Session, spikes: np.ndarray | None) -> np.ndarray:
+    if session.units and all(unit.observed is not None for unit in session.units):
+        return intervals.merge(np.vstack([np.reshape(unit.observed, (-1, 2)) for unit in session.units]))  # type: ignore[arg-type]
+    voltage = intervals.merge(
+        np.vstack([np.empty((0, 2)), *(item.timing.intervals() for item in session.recordings)])
+    )
+    if len(voltage) and all(
+        intervals.contains(voltage, np.asarray(unit.spike_times)).all() for unit in session.units
+    ):
+        return voltage
+    if not session.units:
+        return np.empty((0, 2))
+    trial_times = np.array([(trial.start, trial.stop) for trial in session.trials], dtype=np.float64)
+    others = np.concatenate(
+        [trial_times.ravel(), *(item.timing.intervals().ravel() for item in session.positions)]
+    )
+    others = others[np.isfinite(others)]
+    if spikes is not None:
+        others = np.r_[
+            spikes, others[(others > spikes[0] - _FAR_FROM_SPIKES) & (others < spikes[1] + _FAR_FROM_SPIKES)]
+        ]
+    if not len(others):
+        return np.empty((0, 2))
+    session.notes.append(
+        f"The source does not say when spikes were recorded. Rates and bins take {others.min():g} to "
+        f"{others.max():g} s, the span of its spikes, trials and position."
+    )
+    return intervals.merge([others.min(), others.max()])
+
+
+def _settle_observed(session: records.Session) -> None:
+    outside = 0
+    for unit in session.units:
+        if unit.observed is not None:
+            unit.observed = intervals.merge(unit.observed)
+        observed = session.recorded if unit.observed is None else unit.observed
+        times = np.asarray(unit.spike_times)
+        bounds = np.searchsorted(times, np.empty((0, 2)) if observed is None else observed)
+        outside += len(times) - int(np.diff(bounds).sum())
+    if outside:
+        session.notes.append(
+            f"{outside} spike(s) lie outside the time when their unit was observed. They are stored, "
+            "but rates and bins leave them out."
+        )

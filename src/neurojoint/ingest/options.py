@@ -1,0 +1,109 @@
+"""What the user says about a session, by flag or in a settings file beside the data."""
+
+from __future__ import annotations
+
+import datetime
+import math
+import os
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neurojoint.errors import InputError, UsageError, unknown_name
+from neurojoint.ingest.reader import Options, Source
+from neurojoint.textfiles import read_toml
+
+SETTINGS_NAME = "neurojoint.toml"
+_TIME_UNITS = {
+    spelling: unit
+    for unit, long in (("s", "second"), ("ms", "millisecond"), ("us", "microsecond"))
+    for spelling in (unit, long, long + "s")
+}
+_SAMPLE_TYPES = {"double": "float64", "single": "float32"}
+
+
+def _text(value: Any) -> str:
+    # TOML reads a bare 1.10 or 2024-03-01 as something that does not print as it was typed.
+    if isinstance(value, bool) or not isinstance(value, str | int) or not str(value).strip():
+        raise ValueError("text in quotes")
+    return str(value).strip()
+
+
+def _date(value: Any) -> datetime.datetime:
+    try:
+        return datetime.datetime.fromisoformat(str(value).strip())
+    except ValueError:
+        raise ValueError("an ISO date or time such as 2024-03-01 or 2024-03-01T10:30+01:00") from None
+
+
+def _positive(value: Any) -> float:
+    if (
+        not re.fullmatch(r"\+?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", str(value).strip())
+        or not 0 < float(value) < math.inf
+    ):
+        raise ValueError("a number above 0, with a point for decimals and no separators")
+    return float(value)
+
+
+def _count(value: Any) -> int:
+    if not _positive(value).is_integer():
+        raise ValueError("a whole number")
+    return int(float(value))
+
+
+def _time_unit(value: Any) -> str:
+    if (unit := _TIME_UNITS.get(str(value).strip().lower())) is None:
+        raise ValueError("s, ms or us")
+    return unit
+
+
+def _sample_type(value: Any) -> str:
+    name = str(value).strip().lower()
+    name = _SAMPLE_TYPES.get(name, name)
+    if not re.fullmatch(r"u?int(8|16|32|64)|float(32|64)", name):
+        raise ValueError("a sample type such as int16, uint16, int32 or float32")
+    return np.dtype(name).name
+
+
+_PARSERS: dict[str, Callable[[Any], Any]] = {
+    **dict.fromkeys(("subject", "session", "species", "sex", "age"), _text),
+    **dict.fromkeys(("cm_per_unit", "sampling_rate", "lfp_rate", "uv_per_unit", "frame_rate"), _positive),
+    "date": _date,
+    "time_unit": _time_unit,
+    "n_channels": _count,
+    "sample_type": _sample_type,
+}
+OPTION_NAMES = tuple(_PARSERS)
+
+
+def parse_options(given: Mapping[str, Any]) -> dict[str, Any]:
+    parsed = {}
+    for name, value in given.items():
+        if name not in _PARSERS:
+            raise unknown_name("option", name, _PARSERS)
+        try:
+            if value is not None:
+                parsed[name] = _PARSERS[name](value)
+        except ValueError as error:
+            raise UsageError(f"{name} takes {error}, not {value!r}.") from None
+    return parsed
+
+
+def options_for(source: Source, flags: Mapping[str, Any]) -> Options:
+    """Flags win over `<session>.neurojoint.toml`, which wins over the folder's `neurojoint.toml`."""
+    folder = source.path if source.path.is_dir() else source.path.parent
+    merged: dict[str, Any] = {}
+    for path in (folder / SETTINGS_NAME, folder / f"{source.name}.{SETTINGS_NAME}"):
+        if os.path.isfile(path):
+            merged |= _read_settings(path)
+    return Options(**merged | dict(flags))
+
+
+def _read_settings(path: Path) -> dict[str, Any]:
+    try:
+        return parse_options(read_toml(path))
+    except UsageError as error:
+        raise InputError(path, str(error), "Correct that line.") from None

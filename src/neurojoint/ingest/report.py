@@ -1,0 +1,23 @@
+"""What became of one session."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+Status = Literal["ingested", "unchanged", "replaced", "failed"]
+
+
+@dataclass(kw_only=True)
+class IngestReport:
+    subject: str | None = None
+    session: str | None = None
+    format: str | None = None
+    status: Status = "failed"
+    error: str | None = None
+    notes: list[str] = field(default_factory=list)
+    counts: dict[str, int] = field(
+        default_factory=lambda: dict.fromkeys(("channels", "units", "spikes", "trials", "rois"), 0)
+    )
+    events: dict[str, int] = field(default_factory=dict)
+    path: str

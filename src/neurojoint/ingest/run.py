@@ -1,0 +1,101 @@
+"""Ingests many sessions, so that one bad session does not stop the others."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from neurojoint.database.connection import DATABASE_ERRORS, Unreachable
+from neurojoint.database.embedded import EmbeddedServer
+from neurojoint.database.settings import load_settings
+from neurojoint.errors import InputError, NeurojointError, UsageError, one_line
+from neurojoint.ingest.discovery import Found, find_sessions
+from neurojoint.ingest.loader import Loader
+from neurojoint.ingest.names import storable
+from neurojoint.ingest.options import options_for, parse_options
+from neurojoint.ingest.report import IngestReport
+from neurojoint.schemas import activation
+
+_log = logging.getLogger(__name__)
+PathLike = str | os.PathLike[str]
+
+
+def ingest_sessions(
+    paths: PathLike | Iterable[PathLike],
+    *,
+    format: str | None = None,
+    replace: bool = False,
+    dry_run: bool = False,
+    **options: Any,
+) -> list[IngestReport]:
+    """Ingests every session found under `paths`, as `neurojoint ingest` does, and reports on each.
+
+    `options` are those of a `neurojoint.toml`, such as `subject="rat7"`. A session that fails does not
+    raise: its report has the status "failed" and the error.
+    """
+    flags = parse_options(options)
+    listed = [paths] if isinstance(paths, str | os.PathLike) else paths
+    return list(
+        ingest_found(find_sessions(map(Path, listed), format), flags, replace=replace, dry_run=dry_run)
+    )
+
+
+def ingest_found(
+    found: Sequence[Found | InputError],
+    flags: Mapping[str, Any],
+    *,
+    replace: bool = False,
+    dry_run: bool = False,
+) -> Iterator[IngestReport]:
+    n_sessions = sum(isinstance(item, Found) for item in found)
+    if "session" in flags and n_sessions > 1:
+        raise UsageError(f"--session names one session, but {n_sessions} were found. Give the path of one.")
+    needs_database = n_sessions and not (dry_run and _no_database_yet())
+    loader = Loader(
+        activation.current_connection() if needs_database else None, replace=replace, dry_run=dry_run
+    )
+    for item in found:
+        if isinstance(item, InputError):
+            yield IngestReport(path=storable(str(item.path)), error=storable(str(item)))
+            continue
+        report = IngestReport(
+            path=storable(str(item.source.path)), session=storable(item.source.name), format=item.format
+        )
+        try:
+            loader.load(item, options_for(item.source, flags), report)
+        except Unreachable:
+            raise
+        except Exception as error:
+            _log.debug("%s failed", report.path, exc_info=True)
+            report.status, report.error = "failed", storable(_explain(error, item))
+        yield report
+
+
+def _no_database_yet() -> bool:
+    settings = load_settings()
+    return (
+        not activation.is_connected()
+        and settings.address is None
+        and not EmbeddedServer(settings.home).exists
+    )
+
+
+def _explain(error: Exception, found: Found) -> str:
+    path = found.source.path
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, NeurojointError):
+        return f"{path}: {error}"
+    if isinstance(error, DATABASE_ERRORS):
+        cause = f"the database did not take it ({one_line(str(error))[:300]})"
+        return str(InputError(path, cause, "Check your account's role and the server, then ingest it again."))
+    if isinstance(error, OSError) and error.strerror:
+        cause = error.strerror + (f" at {error.filename}" if error.filename else "")
+        return str(InputError(path, cause, "Check the permissions and the free space, then ingest it again."))
+    cause = f"it cannot be read as {found.format} ({type(error).__name__}: {str(error)[:300]})"
+    return str(
+        InputError(path, cause, "Check that the files are complete; --debug shows where reading stopped.")
+    )

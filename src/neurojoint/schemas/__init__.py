@@ -1,0 +1,1 @@
+"""The DataJoint tables. Public through the names that `neurojoint` exports."""

@@ -1,0 +1,155 @@
+"""Opens the database, creating it on first use, and binds the tables to it."""
+
+from __future__ import annotations
+
+import secrets
+
+import datajoint as dj
+from datajoint import instance as dj_instance
+from datajoint.heading import Heading
+
+from neurojoint.database import facts
+from neurojoint.database.connection import Connection
+from neurojoint.database.definitions import master_of
+from neurojoint.database.settings import Settings, load_settings
+from neurojoint.database.store import STORE_NAME, Store
+from neurojoint.errors import NeurojointError
+from neurojoint.schemas import catalog
+
+_current: Connection | None = None
+
+
+def connect(url: str | None = None) -> Connection:
+    """Connects the tables to the server at `url`, else the configured one, else the embedded one.
+
+    The database is created on first use. Connecting to another one moves every table over to it.
+    """
+    settings = load_settings(url)
+    if _current is None or _current.settings != settings:
+        return open_database(settings)
+    return _current
+
+
+def current_connection() -> Connection:
+    """The open connection, or else the configured one."""
+    return _current or connect()
+
+
+def is_connected() -> bool:
+    return _current is not None
+
+
+def disconnect() -> None:
+    global _current
+    if _current is not None:
+        _current.close()
+        if dj_instance._singleton_connection is _current:
+            dj_instance._singleton_connection = None
+        for table in catalog.all_tables():
+            table._connection = table._heading = None
+    _current = None
+
+
+def open_database(settings: Settings, *, check_version: bool = True) -> Connection:
+    global _current
+    connection = Connection(settings)
+    disconnect()
+    try:
+        known = facts.read_facts(connection)
+        if "format_version" not in known:
+            with connection.lock("set-up"):
+                known = _create_unless_done(connection)
+        if check_version:
+            facts.check_version(known)
+        _attach_store(connection, known)
+        _bind(connection)
+    except BaseException:
+        connection.close()
+        raise
+    if dj_instance._singleton_connection is None and dj.config["database.user"] is None:
+        # With DataJoint itself unconfigured, a plain dj.Schema("mine") lands in this database.
+        dj_instance._singleton_connection = connection
+    _current = connection
+    return connection
+
+
+def _attach_store(connection: Connection, known: dict[str, str]) -> None:
+    settings = connection.settings
+    # The embedded database records no store, so that its home folder can be moved.
+    location = settings.store or known.get("store") or str(settings.home / "store")
+    connection.store = Store(location, known["database_id"])
+    connection._config.stores.update({"default": STORE_NAME, STORE_NAME: connection.store.spec})
+
+
+def _bind(connection: Connection) -> None:
+    """What Schema.activate does for tables that exist, without its several queries for each table."""
+    for suffix, schema in catalog.SCHEMAS.items():
+        schema.connection, schema.database = connection, connection.schema_name(suffix)
+        connection.register(schema)
+        contexts = dict(schema.declare_list)
+        for table in catalog.tables_in(schema):
+            master = master_of(table)
+            context = dict(contexts[master or table], self=table, master=master)
+            if master:
+                table._master = master
+            table.database, table._connection, table.declaration_context = (
+                schema.database,
+                connection,
+                context,
+            )
+            info = {
+                "conn": connection,
+                "database": schema.database,
+                "table_name": table.table_name,
+                "context": context,
+            }
+            table._heading = Heading(table_info=info)
+            table._support = [table.full_table_name]
+
+
+def _create_unless_done(connection: Connection) -> dict[str, str]:
+    """The format version is written last; until then an interrupted set-up is begun again."""
+    known = facts.read_facts(connection)
+    if "format_version" in known:
+        return known
+    names = [connection.schema_name(suffix) for suffix in catalog.SCHEMAS]
+    for name in names:
+        tables = facts.visible_tables(connection, name)
+        if tables and ("database_id" not in known or "subject" in tables and _has_subjects(connection, name)):
+            raise NeurojointError(
+                f"The schema {name} exists, but it has no neurojoint format version. "
+                "Set NEUROJOINT_PREFIX to another prefix."
+            )
+    try:
+        facts.create_facts(connection)
+    except dj.errors.AccessError as error:
+        raise NeurojointError(
+            f"This account sees no database with the prefix {connection.settings.prefix!r} on "
+            f"{connection.address} and may not create one. Check NEUROJOINT_PREFIX, or ask an admin."
+        ) from error
+    facts.write_facts(connection, database_id=known.get("database_id") or secrets.token_hex(8))
+    _attach_store(connection, facts.read_facts(connection))
+    connection.store.create()
+    for name in reversed(names):
+        connection.drop_schema(name)
+    for name in names:
+        connection.create_schema(name)
+    _declare_tables(connection)
+    settings = connection.settings
+    store = {"store": connection.store.location} if settings.address or settings.store else {}
+    facts.write_facts(connection, **store, format_version=facts.FORMAT_VERSION)
+    return facts.read_facts(connection)
+
+
+def _has_subjects(connection: Connection, schema: str) -> bool:
+    return bool(connection.query(f"SELECT 1 FROM {connection.quote(schema, 'subject')} LIMIT 1").fetchall())
+
+
+def _declare_tables(connection: Connection) -> None:
+    _bind(connection)
+    for table in catalog.all_tables():
+        table().declare(table.declaration_context)
+    for table in catalog.parameter_tables():
+        table.add("default")
+    for table in catalog.computed_tables():
+        table.jobs.declare()

@@ -1,0 +1,214 @@
+"""Base classes that make DataJoint's tables quicker to fetch and safer to delete from."""
+
+from __future__ import annotations
+
+import copy
+import difflib
+import importlib
+import json
+import re
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import datajoint as dj
+from datajoint.codecs import decode_attribute
+from datajoint.condition import AndList, Not
+from datajoint.user_tables import PartMeta, TableMeta, supported_class_attrs
+from datajoint.utils import user_choice
+
+from neurojoint.database.definitions import definition_of
+from neurojoint.errors import NeurojointError, UsageError, unknown_name
+from neurojoint.schemas.selection import Selection
+
+# These work on a table's class as well as on an instance, as DataJoint's own methods do.
+supported_class_attrs.update({"where", "to_xarray", "plot"})
+
+
+class Table(dj.Table):
+    _ignored_names: frozenset[str] = frozenset()
+
+    @property
+    def connection(self) -> Any:
+        if self._connection is None:
+            raise NeurojointError(
+                "There is no connection to a database yet. Call neurojoint.connect() first."
+            )
+        return self._connection
+
+    @property
+    def heading(self) -> Any:
+        return self._heading if self.connection else None
+
+    def where(self, *conditions: str) -> Any:
+        """Restricts as `neurojoint query --where` does: by columns, properties and upstream columns.
+
+        For example `Unit.where("species=Mus musculus", "n_spikes>100")`.
+        """
+        matching = type(self)()
+        matching._restriction = AndList([Selection(type(self), conditions).membership_sql()])
+        return self & matching.proj()
+
+    def plot(self, *args: Any, **options: Any) -> Any:
+        """Draws the restricted table and returns the Matplotlib axes."""
+        return importlib.import_module("neurojoint.plots").plot_table(self, *args, **options)
+
+    def restrict(self, restriction: Any, semantic_check: bool = True) -> Any:
+        # DataJoint ignores names that a table lacks, which turns a typo into "every row".
+        ignored = _names_in(restriction) - set(self.heading.names)
+        for name in ignored:
+            if not _is_known_column(name) and difflib.get_close_matches(
+                name, self.heading.names, cutoff=0.75
+            ):
+                warnings.warn(
+                    f"{unknown_name('column', name, self.heading.names)} It is ignored.", stacklevel=3
+                )
+        result = super().restrict(restriction, semantic_check)
+        if ignored:
+            result = copy.copy(result)
+            result._ignored_names = self._ignored_names | ignored
+        return result
+
+    def to_dicts(
+        self, order_by: Any = None, limit: int | None = None, offset: int | None = None, squeeze: bool = False
+    ) -> list[dict[str, Any]]:
+        if order_by is None and self._top is None:
+            order_by = "KEY"
+        expression = self._apply_top(order_by, limit, offset)
+        attributes = expression.heading.attributes
+        names = list(attributes)
+        rows = [dict(zip(names, row, strict=True)) for row in expression.cursor().fetchall()]
+        for name, attribute in attributes.items():
+            if decode := self._decoder(attribute, squeeze):
+                for row in rows:
+                    if row[name] is not None:
+                        row[name] = decode(row[name])
+        return rows
+
+    def fetch1(self, *attributes: str, squeeze: bool = False) -> Any:
+        if attributes:
+            return super().fetch1(*attributes, squeeze=squeeze)
+        rows = self.to_dicts(limit=None if self._top else 2, squeeze=squeeze)
+        if len(rows) != 1:
+            raise dj.DataJointError("fetch1 requires exactly one tuple in the input set.")
+        return rows[0]
+
+    def _decoder(self, attribute: Any, squeeze: bool) -> Callable[[Any], Any] | None:
+        if attribute.codec and attribute.codec.name == "npy":
+            reference = self.connection.store.reference
+            return lambda value: reference(json.loads(value) if isinstance(value, str) else value)
+        if attribute.codec or attribute.json or attribute.uuid:
+            return lambda value: decode_attribute(attribute, value, squeeze, connection=self.connection)
+        return bool if attribute.original_type == "bool" else None
+
+    def _insert_rows(self, rows: Iterable[Any], *options: Any) -> None:
+        rows = list(rows)
+        for row in rows:
+            named = isinstance(row, Mapping) or getattr(getattr(row, "dtype", None), "names", None)
+            key = [row[name] for name in self.primary_key] if named else row[: len(self.primary_key)]
+            for value in key:
+                if isinstance(value, str) and ("%" in value or "\\" in value):
+                    raise UsageError(
+                        f"The key {value!r} holds % or \\, which DataJoint mishandles. Rename it."
+                    )
+        super()._insert_rows(rows, *options)
+
+    def delete_quick(self, get_count: bool = False) -> int | None:
+        self._refuse_ignored_names()
+        return super().delete_quick(get_count)
+
+    def delete(
+        self, transaction: bool = True, prompt: bool | None = None, part_integrity: str = "enforce"
+    ) -> int:
+        """Deletes these rows and all that depend on them, after asking unless `prompt` is False."""
+        self._refuse_ignored_names()
+        # DataJoint's cascade mangles % and subqueries in a restriction; plain keys are safe.
+        keys = self.keys()
+        if not keys:
+            return 0
+        doomed = type(self)() & keys
+        if dj.config["safemode"] if prompt is None else prompt:
+            for name, count in dj.Diagram.cascade(doomed, part_integrity=part_integrity).counts().items():
+                if count:
+                    print(f"{name}: {count} rows")
+            # Asked before the transaction opens, so that a slow answer blocks nobody.
+            if user_choice("Delete them?", default="no") != "yes":
+                return 0
+        return super(Table, doomed).delete(
+            transaction=transaction, prompt=False, part_integrity=part_integrity
+        )
+
+    def _refuse_ignored_names(self) -> None:
+        if self._ignored_names:
+            raise UsageError(
+                f"Nothing was deleted: {type(self).__qualname__} has no column {min(self._ignored_names)!r}, "
+                "so the restriction covers more rows than it seems to. Restrict by the table's own columns."
+            )
+
+
+def _snake_case(name: str) -> str:
+    """Keeps acronyms whole: DataJoint would spell ROI as r_o_i."""
+    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", name).lower()
+
+
+class MasterMeta(TableMeta):
+    @property
+    def table_name(cls) -> str:
+        return cls._prefix + _snake_case(cls.__name__)
+
+
+class _PartMeta(PartMeta):
+    @property
+    def table_name(cls) -> str | None:
+        return cls.master and f"{cls.master.table_name}__{_snake_case(cls.__name__)}"
+
+
+class Manual(Table, dj.Manual, metaclass=MasterMeta):
+    pass
+
+
+class Part(Table, dj.Part, metaclass=_PartMeta):
+    pass
+
+
+class PropertyPart(Part):
+    definition = """
+    # Open-ended fields of the source
+    -> master
+    name                : varchar(160)      # nested fields are joined with dots
+    ---
+    value_number = null : float64           # true and false are 1 and 0
+    value_text = null   : varchar(4000)     # also true, false, and numbers that SQL cannot hold
+    value_array = null  : <npy@arrays>      # arrays, lists, and the whole of a longer text
+    index (name, value_number)
+    """
+
+
+# The columns of every sampled series; records.Timing is their counterpart.
+TIMING_COLUMNS = """
+    n_samples           : int64
+    start = null        : float64           # s, of the first sample; null when the times are unknown
+    stop = null         : float64           # s, of the last sample
+    rate = null         : float64           # Hz, where sampling is regular apart from gaps
+    segments = null     : <npy@arrays>      # where it has gaps, (stretch, 2): first sample and its time
+    timestamps = null   : <npy@arrays>      # s, where sampling is irregular
+"""
+
+
+def _names_in(restriction: Any) -> set[str]:
+    if isinstance(restriction, Not):
+        return _names_in(restriction.restriction)
+    if isinstance(restriction, Mapping):
+        return {str(name).split(".")[0] for name in restriction}
+    if isinstance(restriction, list | tuple):
+        return set().union(*map(_names_in, restriction))
+    return set()
+
+
+def _is_known_column(name: str, base: type = Table) -> bool:
+    """Whether any table has it: the key of one table is an ordinary restriction for another."""
+    return any(
+        (hasattr(table, "_heading") and table._heading is not None and name in definition_of(table).columns)
+        or _is_known_column(name, table)
+        for table in base.__subclasses__()
+    )

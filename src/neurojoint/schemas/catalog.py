@@ -1,0 +1,60 @@
+"""Every table, in an order in which parents come before their children."""
+
+from __future__ import annotations
+
+import importlib
+from typing import Any
+
+from neurojoint.database.definitions import master_of, parts_of
+from neurojoint.errors import unknown_name
+from neurojoint.schemas import derived, ephys, imaging, session
+from neurojoint.schemas.computed import Computed
+from neurojoint.schemas.parameters import ParameterTable
+
+for _module in derived.MODULES:
+    importlib.import_module(f"{derived.__name__}.{_module}")
+
+# A schema's name in the database is the prefix, an underscore and this.
+SCHEMAS = {
+    "session": session.schema,
+    "ephys": ephys.schema,
+    "imaging": imaging.schema,
+    "derived": derived.schema,
+}
+
+
+def tables_in(schema: Any) -> list[Any]:
+    return [table for master, _ in schema.declare_list for table in (master, *parts_of(master))]
+
+
+def all_tables() -> list[Any]:
+    """Part tables included."""
+    return [table for schema in SCHEMAS.values() for table in tables_in(schema)]
+
+
+def master_tables() -> list[Any]:
+    return [table for table in all_tables() if master_of(table) is None]
+
+
+def computed_tables() -> list[Any]:
+    return [table for table in all_tables() if issubclass(table, Computed)]
+
+
+def parameter_tables() -> list[Any]:
+    return [table for table in all_tables() if issubclass(table, ParameterTable)]
+
+
+def find_table(name: str, among: list[Any] | None = None) -> Any:
+    """By class name, such as `Unit` or `Unit.Property`, whatever the case and underscores."""
+    tables = {table.__qualname__: table for table in (all_tables() if among is None else among)}
+    for known, table in tables.items():
+        if known.lower() == name.lower().replace("_", ""):
+            return table
+    raise unknown_name("table", name, tables)
+
+
+def add_params(table: Any, name: str, /, **changes: Any) -> bool:
+    """Adds a parameter set to a computed table, given as its class or name. Parameters that `changes` does
+    not name are as in `default`. Returns False if the same set was there already."""
+    computed = find_table(table, computed_tables()) if isinstance(table, str) else table
+    return computed.parameters.add(name, **changes)

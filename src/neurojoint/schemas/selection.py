@@ -1,0 +1,297 @@
+"""Filters and columns by name, across a table, its properties and the tables upstream of it."""
+
+from __future__ import annotations
+
+import datetime
+import json
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from neurojoint.database.definitions import Column, definition_of, parts_of
+from neurojoint.errors import UsageError, unknown_name
+
+_CONDITION = re.compile(
+    r"\s*(?P<name>[^<>=!]+?)\s*(?P<operator>!=|<>|<=|>=|==|=|<|>)\s*(?P<value>.*?)\s*", re.DOTALL
+)
+_BOOKKEEPING = ("source_hash", "source_stamp", "ingest_id", "ingest_version", "params_hash", "code_version")
+_BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+
+
+def parse_value(column: Column, text: str) -> Any:
+    """Typed text as a value of the column's type."""
+    if column.choices and text not in column.choices:
+        raise unknown_name(f"value of {column.name}", text, column.choices)
+    parsers: dict[str, tuple[Any, str]] = {
+        "text": (str, "text"),
+        "integer": (_number, "a number"),
+        "float": (_number, "a number"),
+        "bool": (lambda word: _BOOLEANS[word.lower()], "true or false"),
+        "date": (datetime.date.fromisoformat, "a date such as 2024-03-01"),
+        "datetime": (_local_time, "a date or a time such as 2024-03-01T10:30, without a zone"),
+    }
+    if column.kind not in parsers:
+        raise UsageError(f"{column.name} holds arrays or JSON, which cannot be compared. Use another column.")
+    parse, expected = parsers[column.kind]
+    try:
+        return parse(text)
+    except (KeyError, ValueError):
+        raise UsageError(f"{column.name} takes {expected}, not {text!r}.") from None
+
+
+def _number(text: str) -> int | float:
+    if not math.isfinite(float(text)) or "_" in text:
+        raise ValueError(text)
+    return int(text) if re.fullmatch(r"[-+]?\d{1,18}", text) else float(text)
+
+
+def _local_time(text: str) -> datetime.datetime:
+    time = datetime.datetime.fromisoformat(text)
+    if time.tzinfo:
+        raise ValueError(text)
+    return time
+
+
+@dataclass(frozen=True)
+class _Source:
+    """The selected table (alias t0), or one upstream with the join that reaches it."""
+
+    table: Any
+    alias: str
+    child: _Source | None = None
+    link: tuple[tuple[str, str], ...] = ()
+
+
+@dataclass(frozen=True)
+class _Field:
+    source: _Source
+    name: str
+    column: Column | None = None  # None for a property
+    part: Any = None  # the property table, or a table of labels such as Trial.Type
+
+
+class Selection:
+    """A name means a column of the table, else of the nearest table upstream, else a property of either.
+    `Table.name` picks the table. `name=null` asks for a missing value, and `!=` keeps missing values."""
+
+    def __init__(self, table: Any, conditions: Sequence[str] = ()) -> None:
+        self._table = table
+        self._connection = table().connection
+        self._sources = _upstream(table)
+        self._joined: set[str] = set()
+        self._conditions = [self._condition_sql(condition) for condition in conditions]
+
+    def default_columns(self, *, for_reading: bool = False) -> list[str]:
+        """All the table's own; `for_reading` leaves out arrays and bookkeeping."""
+        columns = definition_of(self._table).columns.values()
+        return [
+            column.name
+            for column in columns
+            if not (for_reading and (column.kind in ("array", "json") or column.name in _BOOKKEEPING))
+        ]
+
+    def membership_sql(self) -> str:
+        """A condition that holds for the selected rows, for use on the table itself."""
+        key = definition_of(self._table).key
+        inner = ", ".join(self._qualified(self._sources[0], name) for name in key)
+        return f"({', '.join(map(self._connection.quote, key))}) IN (SELECT {inner} {self._from_sql()})"
+
+    def count(self) -> int:
+        return self._connection.query(f"SELECT count(*) {self._from_sql()}").fetchone()[0]
+
+    def rows(
+        self, columns: Sequence[str] = (), limit: int | None = None, offset: int = 0
+    ) -> list[dict[str, Any]]:
+        """Plain values in key order. An array is given as its type and shape."""
+        names = list(dict.fromkeys(columns)) or self.default_columns()
+        fields = [self._resolve(name) for name in names]
+        order = ", ".join(self._qualified(self._sources[0], name) for name in definition_of(self._table).key)
+        expressions = ", ".join(sql for field in fields for sql in self._value_sql(field))
+        window = "" if limit is None else f" LIMIT {min(int(limit), 2**62)} OFFSET {int(offset)}"
+        found = self._connection.query(
+            f"SELECT {expressions} {self._from_sql()} ORDER BY {order}{window}"
+        ).fetchall()
+        if not found:
+            return []
+        by_expression = zip(*found, strict=True)
+        values = [_plain_values(field, by_expression) for field in fields]
+        return [dict(zip(names, row, strict=True)) for row in zip(*values, strict=True)]
+
+    def _from_sql(self) -> str:
+        sql = f"FROM {self._table.full_table_name} t0"
+        for source in self._sources:
+            if source.child and source.alias in self._joined:
+                on = (
+                    f"{self._qualified(source.child, a)} = {self._qualified(source, b)}"
+                    for a, b in source.link
+                )
+                sql += f" LEFT JOIN {source.table.full_table_name} {source.alias} ON {' AND '.join(on)}"
+        return sql + (f" WHERE {' AND '.join(self._conditions)}" if self._conditions else "")
+
+    def _qualified(self, source: _Source, column: str) -> str:
+        return f"{source.alias}.{self._connection.quote(column)}"
+
+    def _resolve(self, name: str) -> _Field:
+        searches = [(name, self._sources)]
+        searches += [
+            (name.removeprefix(prefix), [source])
+            for source in self._sources
+            if name.startswith(prefix := source.table.__qualname__ + ".")
+        ]
+        for find in (_column_field, self._property_field):
+            for bare_name, sources in searches:
+                for source in sources:
+                    if field := find(source, bare_name):
+                        self._join(source)
+                        return field
+        raise unknown_name(f"column or property of {self._table.__qualname__}", name, self._known_names())
+
+    def _join(self, source: _Source | None) -> None:
+        while source:
+            self._joined.add(source.alias)
+            source = source.child
+
+    def _property_field(self, source: _Source, name: str) -> _Field | None:
+        part = getattr(source.table, "Property", None)
+        if (
+            part
+            and self._connection.query(
+                f"SELECT 1 FROM {part.full_table_name} WHERE name = %s LIMIT 1", (name,)
+            ).rowcount
+        ):
+            return _Field(source, name, part=part)
+        return None
+
+    def _known_names(self) -> Iterator[str]:
+        for source in self._sources:
+            yield from definition_of(source.table).columns
+            yield from _label_parts(source.table)
+            if part := getattr(source.table, "Property", None):
+                yield from (
+                    row[0]
+                    for row in self._connection.query(f"SELECT DISTINCT name FROM {part.full_table_name}")
+                )
+
+    def _part_sql(self, field: _Field) -> str:
+        """FROM and WHERE for the rows of the field's part table that belong to the outer row."""
+        quote = self._connection.quote
+        links = [
+            f"p.{quote(name)} = {self._qualified(field.source, name)}"
+            for name in definition_of(field.source.table).key
+        ]
+        if field.column is None:
+            links.append(f"p.name = {self._connection.literal(field.name)}")
+        return f"FROM {field.part.full_table_name} p WHERE {' AND '.join(links)}"
+
+    def _value_sql(self, field: _Field) -> list[str]:
+        if field.part is None:
+            return [self._qualified(field.source, field.name)]
+        if field.column is None:
+            values = ["p.value_number", "p.value_text", "p.value_array"]
+        else:
+            values = [self._connection.backend.joined_text_sql(f"p.{self._connection.quote(field.name)}")]
+        return [f"(SELECT {value} {self._part_sql(field)})" for value in values]
+
+    def _condition_sql(self, condition: str) -> str:
+        match = _CONDITION.fullmatch(condition)
+        if not match or "\0" in condition or match["value"][:1] in ("<", ">", "="):
+            raise UsageError(
+                f"Cannot read the condition {condition!r}. Write name=value, or use != < <= > >=."
+            )
+        field = self._resolve(match["name"])
+        operator = {"==": "=", "<>": "!="}.get(match["operator"], match["operator"])
+        text = match["value"]
+        quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
+        if text.lower() == "null":
+            if operator not in ("=", "!="):
+                raise UsageError(f"Cannot read the condition {condition!r}. Use = or != with null.")
+            present = self._holds(field, "TRUE" if field.part else f"{self._value_sql(field)[0]} IS NOT NULL")
+            return present if operator == "!=" else f"NOT ({present})"
+        test = self._comparison(
+            field, "=" if operator == "!=" else operator, text[1:-1] if quoted else text, quoted
+        )
+        if operator != "!=":
+            return self._holds(field, test)
+        return f"NOT {self._holds(field, test)}" if field.part else f"({test}) IS NOT TRUE"
+
+    def _holds(self, field: _Field, test: str) -> str:
+        return f"EXISTS (SELECT 1 {self._part_sql(field)} AND ({test}))" if field.part else f"({test})"
+
+    def _comparison(self, field: _Field, operator: str, text: str, quoted: bool) -> str:
+        literal = self._connection.literal
+        if field.column:
+            column = f"p.{self._connection.quote(field.name)}" if field.part else self._value_sql(field)[0]
+            value = parse_value(field.column, text)
+            if field.column.kind == "datetime" and len(text) <= len("2024-03-01"):
+                column, value = f"CAST({column} AS DATE)", value.date()  # a day means all of that day
+            return f"{column} {operator} {literal(value)}"
+        as_text = f"p.value_text {operator} {literal(text)}"
+        try:
+            number = int(_BOOLEANS[text.lower()]) if text.lower() in ("true", "false") else _number(text)
+        except ValueError:
+            return as_text
+        as_number = f"p.value_number {operator} {literal(number)}"
+        if operator == "=":
+            return as_text if quoted else f"{as_number} OR {as_text}"
+        return f"{as_number} OR p.value_text = {literal('inf' if '>' in operator else '-inf')}"
+
+
+def _upstream(table: Any) -> list[_Source]:
+    """Nearest first. A table that several paths lead to is reached by the first."""
+    sources = [_Source(table, "t0")]
+    for source in sources:
+        columns = definition_of(source.table).columns
+        for parent in definition_of(source.table).parents:
+            is_optional = any(columns[name].nullable for name in parent.columns)
+            if all(parent.table is not known.table for known in sources) and not (
+                is_optional and source.child
+            ):
+                sources.append(
+                    _Source(parent.table, f"t{len(sources)}", source, tuple(parent.columns.items()))
+                )
+    return sources
+
+
+def _label_parts(table: Any) -> dict[str, Any]:
+    """Part tables that only attach labels, such as Trial.Type, by the label's column."""
+    found = {}
+    for part in parts_of(table):
+        own = [name for name in definition_of(part).columns if name not in definition_of(table).key]
+        if len(own) == 1:
+            found[own[0]] = part
+    return found
+
+
+def _column_field(source: _Source, name: str) -> _Field | None:
+    if column := definition_of(source.table).columns.get(name):
+        return _Field(source, name, column)
+    if part := _label_parts(source.table).get(name):
+        return _Field(source, name, definition_of(part).columns[name], part)
+    return None
+
+
+def _plain_values(field: _Field, by_expression: Iterator[tuple]) -> Sequence[Any]:
+    values = next(by_expression)
+    if field.column is None:
+        return list(map(_property_value, values, next(by_expression), next(by_expression)))
+    convert: Any = {"bool": bool, "json": _decoded, "array": _array_summary}.get(field.column.kind)
+    return [None if value is None else convert(value) for value in values] if convert else values
+
+
+def _property_value(number: float | None, text: str | None, array: Any) -> Any:
+    if number is None:
+        return _array_summary(array) if text is None and array is not None else text
+    if text is not None:
+        return text == "true" if text in ("true", "false") else int(text)
+    return int(number) if number.is_integer() and abs(number) < 2**53 else number
+
+
+def _decoded(value: Any) -> Any:
+    return json.loads(value) if isinstance(value, str) else value
+
+
+def _array_summary(value: Any) -> str:
+    stored = _decoded(value)
+    return f"{stored['dtype']}[{', '.join(map(str, stored['shape']))}]"

@@ -1,0 +1,78 @@
+"""A neurojoint database for a test, in this process and for the commands that it starts."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from neurojoint.ingest.discovery import Found
+from neurojoint.ingest.loader import Loader
+from neurojoint.ingest.reader import Options, Source
+from neurojoint.ingest.report import IngestReport
+from neurojoint.schemas import activation, catalog
+
+COMMAND = [sys.executable, "-m", "neurojoint"]
+
+
+class Lab:
+    def __init__(self, server, prefix, folder):
+        self.server, self.prefix, self.folder = server, prefix, folder
+        self.env = {"NEUROJOINT_PREFIX": prefix, "NEUROJOINT_HOME": str(server.home)}
+        if server.backend == "mysql":
+            self.env["NEUROJOINT_URL"] = server.url()
+        self._stored = 0
+
+    def enter(self, monkeypatch):
+        for name, value in self.env.items():
+            monkeypatch.setenv(name, value)
+        self.connection = activation.connect()
+        return self
+
+    def empty(self):
+        """Back to a new database, apart from the files in its store."""
+        with self.connection.transaction:
+            for table in catalog.computed_tables():
+                self.connection.query(
+                    f"DELETE FROM {self.connection.quote(table.database, '~~' + table.table_name.lstrip('_'))}"
+                )
+            for table in reversed(catalog.all_tables()):
+                keep = " WHERE params <> 'default'" if table in catalog.parameter_tables() else ""
+                self.connection.query(f"DELETE FROM {table.full_table_name}{keep}")
+
+    def store(self, record, *, replace=False, **options):
+        """Loads a records.Session as if a reader had returned it, and gives its key."""
+        self._stored += 1
+        file = self.folder / f"record-{self._stored}"
+        file.write_text(str(self._stored))
+        found = Found("test", Source(name=record.name, path=file, files=(file,)))
+        report = IngestReport(path=str(file))
+        Loader(self.connection, replace=replace).load(
+            found, Options(**options), report, read=lambda *_: record
+        )
+        return {"subject": report.subject, "session": report.session}
+
+    def start(self, *arguments, env=None, **options):
+        """A command as a process of its own."""
+        options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, **options}
+        return subprocess.Popen(
+            [*COMMAND, *map(str, arguments)], env={**os.environ, **self.env, **(env or {})}, **options
+        )
+
+    def run(self, *arguments, env=None, input=""):
+        process = self.start(*arguments, env=env, stdin=subprocess.PIPE)
+        return Result(*process.communicate(input), process.returncode)
+
+    def batch_files(self):
+        return set(Path(self.connection.store.folder).glob("batches/*/*/*"))
+
+
+class Result:
+    def __init__(self, out, err, status):
+        self.out, self.err, self.status = out, err, status
+
+    def json(self):
+        return json.loads(self.out)
+
+    def __repr__(self):
+        return f"exit {self.status}\n{self.out}\n{self.err}"
