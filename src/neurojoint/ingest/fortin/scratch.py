@@ -1,0 +1,50 @@
+"""Parks float32 columns in a temporary file.
+
+MATLAB compresses all the columns of a matrix together, so fetching any one costs as much as reading the
+whole file. Parking them saves those passes without holding them in memory.
+"""
+
+from __future__ import annotations
+
+import os
+import tempfile
+import weakref
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from neurojoint.errors import NeurojointError
+
+DTYPE = np.dtype(np.float32)
+_BLOCK_BYTES = 8 * 2**20
+
+
+class Scratch:
+    def __init__(self, n_rows: int) -> None:
+        self.n_rows = n_rows
+        self._file, path = tempfile.mkstemp(prefix="neurojoint-")
+        os.unlink(path)  # the space is freed even if this process is killed
+        weakref.finalize(self, os.close, self._file)
+
+    def write(self, column: int, first: int, values: np.ndarray) -> None:
+        pending, offset = memoryview(values.astype(DTYPE).tobytes()), self._offset(column, first)
+        try:
+            while pending:
+                written = os.pwrite(self._file, pending, offset)
+                pending, offset = pending[written:], offset + written
+        except OSError as error:
+            raise NeurojointError(
+                f"A temporary file in {tempfile.gettempdir()} cannot be written ({error.strerror}). "
+                "Free some space there, or set TMPDIR to another folder."
+            ) from error
+
+    def blocks(self, columns: Sequence[int]) -> Iterator[np.ndarray]:
+        """Consecutive (row, column) blocks of these columns."""
+        step = max(_BLOCK_BYTES // (DTYPE.itemsize * len(columns)), 1)
+        for first in range(0, self.n_rows, step):
+            size = min(step, self.n_rows - first) * DTYPE.itemsize
+            parts = [os.pread(self._file, size, self._offset(column, first)) for column in columns]
+            yield np.column_stack([np.frombuffer(part, DTYPE) for part in parts])
+
+    def _offset(self, column: int, row: int) -> int:
+        return (column * self.n_rows + row) * DTYPE.itemsize
