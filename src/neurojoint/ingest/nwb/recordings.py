@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import re
 from typing import Literal
 
@@ -13,7 +12,7 @@ from neurojoint.ingest.nwb import hdf, sampling
 from neurojoint.ingest.nwb.contents import Contents, Node
 from neurojoint.ingest.nwb.electrodes import channels_of
 from neurojoint.ingest.reader import how_to_give
-from neurojoint.records import Recording, TimeSeries, Timing
+from neurojoint.records import FileArray, LazyArray, Recording, TimeSeries, Timing
 
 _MICROVOLTS = {"v": 1e6, "volt": 1e6, "mv": 1e3, "millivolt": 1e3, "uv": 1.0, "μv": 1.0, "microvolt": 1.0}
 _FASTEST_LFP = 2500.0  # Hz: the LF band of Neuropixels
@@ -36,9 +35,7 @@ def read_recording(contents: Contents, node: Node) -> None:
         return
     channels = _channels(contents, node, data)
     transposed = sampling.is_transposed(node, data, None if channels is None else len(channels))
-    array = hdf.in_file(data, transposed)
-    if data.ndim == 1:
-        array = dataclasses.replace(array, shape=(len(data), 1))
+    array = _one_column(data) if data.ndim == 1 else hdf.in_file(data, transposed)
     timing = sampling.fit(contents, node, _timing(node, array.shape[0]), array.shape[0])
     gain, offset, unit = _scale(contents, node, data, array.shape[1])
     properties = sampling.series_properties(contents, node)
@@ -78,6 +75,13 @@ def read_recording(contents: Contents, node: Node) -> None:
             properties=properties,
         )
     )
+
+
+def _one_column(data: h5py.Dataset) -> np.ndarray | LazyArray | FileArray:
+    """A single channel as (sample, 1). It can stay in the file if its bytes lie there in one piece."""
+    if (offset := data.id.get_offset()) is None:
+        return hdf.samples(data, convert=lambda block: block[:, None])
+    return FileArray(path=hdf.file_of(data), shape=(len(data), 1), dtype=data.dtype, byte_offset=offset)
 
 
 def _channels(contents: Contents, node: Node, data: h5py.Dataset) -> np.ndarray | None:

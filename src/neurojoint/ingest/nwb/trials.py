@@ -70,7 +70,8 @@ def _read_time_column(
     as_relative = windows.misfit(trials[real], starts[trials[real]] + values[real])
     column = f"The trial column {name!r}"
     if np.isfinite(as_session) and as_session <= as_relative:
-        real |= (values == 0) & (windows.distance(trials, values) == 0)
+        if (windows.distance(trials, values)[values == 0] == 0).all():  # a true time, in a trial from 0 s
+            real |= values == 0
         if as_session == as_relative and starts[trials].any():
             contents.note(f"{column} fits both session and trial-relative times; it was taken as the former.")
     elif np.isfinite(as_relative) and not (
