@@ -29,7 +29,7 @@ def data():
 
 @pytest.fixture(scope="session")
 def servers():
-    """A function from "postgresql" or "mariadb" to a running server, which all tests of a process share."""
+    """Gives the "postgresql" or "mariadb" server that all tests of a process share."""
     from support.servers import start_server
 
     running = {}
@@ -61,7 +61,7 @@ def database(server, tmp_path, monkeypatch):
 
 @pytest.fixture
 def new_database(server, tmp_path, monkeypatch):
-    """Like `database`, under a prefix of its own: slower, for tests that change tables, accounts or the store."""
+    """Like `database`, under a new prefix: slower, for tests that change tables, accounts or the store."""
     from support.lab import Lab
 
     return Lab(server, f"lab{next(_prefix_numbers)}", tmp_path).enter(monkeypatch)

@@ -4,8 +4,8 @@
     nj.connect()
     units = nj.Unit & {"subject": "rat7"}
 
-The names in `__all__`, `neurojoint.records` and `neurojoint.ingest.reader` are the public surface. All else is
-private. Importing this package connects to nothing, and each name is loaded on first use.
+The names in `__all__`, `neurojoint.records` and `neurojoint.ingest.reader` are the public surface. All
+else is private. Importing this package connects to nothing, and each name is loaded on first use.
 """
 
 from __future__ import annotations

@@ -31,7 +31,8 @@ class Postgres:
 
     def url(self, user=None, password=None):
         user, password = (user, password) if user else (self.address.user, self.address.password)
-        return f"postgresql://{user}:{quote(password, safe='')}@/postgres?host={quote(self.address.host, safe='')}"
+        host = quote(self.address.host, safe="")
+        return f"postgresql://{user}:{quote(password, safe='')}@/postgres?host={host}"
 
     def stop(self):
         self.embedded.stop()

@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from neurojoint.ingest.report import IngestReport
 
 _SET_HELP = (
-    "What the files do not say, as KEY=VALUE; repeatable. Keys: date, species, sex, age, time_unit, n_channels, "
-    "sampling_rate, lfp_rate, sample_type, uv_per_unit, cm_per_unit, frame_rate."
+    "What the files do not say, as KEY=VALUE; repeatable. Keys: date, species, sex, age, time_unit, "
+    "n_channels, sampling_rate, lfp_rate, sample_type, uv_per_unit, cm_per_unit, frame_rate."
 )
 _NOTES_SHOWN = 5
 
@@ -102,6 +102,4 @@ def _tell(report: IngestReport) -> None:
         for note in report.notes[:_NOTES_SHOWN]:
             say(f"  note: {note}")
         if len(report.notes) > _NOTES_SHOWN:
-            say(
-                f"  and {count(len(report.notes) - _NOTES_SHOWN, 'more note')}; `neurojoint show` lists them all"
-            )
+            say(f"  and {len(report.notes) - _NOTES_SHOWN} more, which `neurojoint show` lists")

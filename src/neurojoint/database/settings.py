@@ -63,7 +63,7 @@ def load_settings(url: str | None = None) -> Settings:
     if address:
         # A MySQL server has no level above schemas, so the URL's path names the prefix there.
         from_path = address.database if address.backend == "mysql" else None
-        prefix = address.options.pop("prefix", None) or from_path or prefix
+        prefix = address.options.pop("prefix", "") or from_path or prefix
     if not re.fullmatch(r"[a-z][a-z0-9_]{0,31}", prefix):
         raise UsageError(
             f"The schema prefix {prefix!r} cannot be used. "

@@ -75,10 +75,9 @@ class Store:
 class ArrayRef(NpyRef):
     """DataJoint's lazy array, except that slices read only what they need."""
 
-    __slots__ = ("_store",)
-
     def __init__(self, stored: dict[str, Any], store: Store) -> None:
-        self._meta, self._store, self._cached = stored, store, None
+        self._meta, self._store = stored, store
+        self._cached: np.ndarray | None = None
 
     def load(self, mmap_mode: Any = None) -> np.ndarray:
         if self._cached is not None:
@@ -94,8 +93,8 @@ class ArrayRef(NpyRef):
                 array = np.load(f"{folder}/{self.path}", allow_pickle=False)
         except (OSError, ValueError, EOFError) as error:
             raise NeurojointError(
-                f"{self._store.location}: the array {self.path} cannot be read ({error}). If its session was just "
-                "replaced or deleted, fetch it again; otherwise run `neurojoint check`."
+                f"{self._store.location}: the array {self.path} cannot be read ({error}). "
+                "If its session was just replaced, fetch it again; otherwise run `neurojoint check`."
             ) from error
         self._cached = array
         return array

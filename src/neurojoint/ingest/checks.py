@@ -24,7 +24,7 @@ def check_session(session: records.Session) -> None:
         _indices("a connection's unit", [connection.pre_unit, connection.post_unit], n_units)
     for number, unit in enumerate(session.units):
         for name, values in unit.spike_features.items():
-            _same(f"{name} of unit {number}", len(values), np.size(unit.spike_times), "spikes")
+            _same(f"{name} of unit {number}", len(values), np.size(np.asarray(unit.spike_times)), "spikes")
     for source_map in session.source_maps:
         _same(f"the map {source_map.name}", len(source_map.rates), len(source_map.units), "units")
         _indices(f"a unit of the map {source_map.name}", source_map.units, n_units, lowest=-1)

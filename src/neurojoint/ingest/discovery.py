@@ -82,7 +82,8 @@ def _search(path: Path, formats: list[str]) -> Iterator[Found | InputError]:
 
 
 def _walk(top: Path, formats: list[str]) -> Iterator[Found | InputError]:
-    waiting, seen, claimed = [top], set(), set()
+    waiting, seen = [top], set()
+    claimed: set[Path] = set()
     while waiting:
         folder = waiting.pop()
         real = os.path.realpath(folder)

@@ -214,7 +214,7 @@ def _report_rows(record: records.Session, rows: SessionRows, report: IngestRepor
     report.counts = {
         "channels": len(record.channels),
         "units": len(record.units),
-        "spikes": sum(int(np.size(unit.spike_times)) for unit in record.units),
+        "spikes": sum(np.asarray(unit.spike_times).size for unit in record.units),
         "trials": len(record.trials),
         "rois": len(record.rois),
     }

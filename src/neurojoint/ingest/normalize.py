@@ -118,7 +118,9 @@ def _tidy_events(events: records.EventSeries, session: records.Session) -> None:
         session.notes.append(
             f"{events.name}: {len(events.start) - len(kept)} event(s) without a time were left out."
         )
-        events.columns = {name: [values[row] for row in kept] for name, values in events.columns.items()}
+        events.columns = {
+            name: [values[row] for row in kept.tolist()] for name, values in events.columns.items()
+        }
     for name in ("start", "stop", "peak", "trial"):
         if (values := getattr(events, name)) is not None:
             setattr(
@@ -181,8 +183,8 @@ def _settle_recorded(session: records.Session) -> None:
     elif spikes is not None and (spikes[0] < recorded[0, 0] or spikes[1] > recorded[-1, 1]):
         if max(recorded[0, 0] - spikes[0], spikes[1] - recorded[-1, 1]) > 0.01:
             session.notes.append(
-                f"Spikes run from {spikes[0]:g} to {spikes[1]:g} s, beyond the recording's {recorded[0, 0]:g} to "
-                f"{recorded[-1, 1]:g} s. The recorded time was widened to hold them."
+                f"Spikes run from {spikes[0]:g} to {spikes[1]:g} s, beyond the recording's "
+                f"{recorded[0, 0]:g} to {recorded[-1, 1]:g} s. The recorded time was widened to hold them."
             )
         recorded[0, 0], recorded[-1, 1] = min(recorded[0, 0], spikes[0]), max(recorded[-1, 1], spikes[1])
     session.recorded = recorded if len(recorded) else None

@@ -221,7 +221,7 @@ class SessionRows:
                 key,
                 unit.properties,
                 source_unit=unit.source_id,
-                n_spikes=np.size(unit.spike_times),
+                n_spikes=np.asarray(unit.spike_times).size,
                 spike_times=unit.spike_times,
                 observed=unit.observed,
                 observed_duration=0.0 if observed is None else intervals.duration(observed),

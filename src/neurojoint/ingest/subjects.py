@@ -16,7 +16,7 @@ _DETAILS = {"species": 255, "strain": 255, "genotype": 255, "sex": 32, "date_of_
 
 def subject_details(subject: str, session: records.Session) -> dict[str, Any]:
     """What this session adds to the shared row. What does not belong there becomes a session property."""
-    stored = next(iter((Subject & {"subject": subject}).to_dicts()), {})
+    stored: dict[str, Any] = next(iter((Subject & {"subject": subject}).to_dicts()), {})
     details = {}
     for name, max_length in _DETAILS.items():
         if not (value := getattr(session.subject, name)):
@@ -32,8 +32,8 @@ def subject_details(subject: str, session: records.Session) -> dict[str, Any]:
             details[name] = value
         elif stored[name] != value:
             session.notes.append(
-                f"The subject's {name} is {str(value)!r} here but {str(stored[name])!r} in the database, which "
-                "keeps its value. If these are two animals, ingest this session with --subject."
+                f"The subject's {name} is {str(value)!r} here but {str(stored[name])!r} in the database, "
+                "which keeps its value. If these are two animals, ingest this session with --subject."
             )
     return details
 

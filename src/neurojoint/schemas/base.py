@@ -205,7 +205,7 @@ def _names_in(restriction: Any) -> set[str]:
     return set()
 
 
-def _is_known_column(name: str, base: type = Table) -> bool:
+def _is_known_column(name: str, base: Any = Table) -> bool:
     """Whether any table has it: the key of one table is an ordinary restriction for another."""
     return any(
         (hasattr(table, "_heading") and table._heading is not None and name in definition_of(table).columns)

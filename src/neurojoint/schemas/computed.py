@@ -25,7 +25,7 @@ class _Jobs(Job):
     """A queue keyed like `key_source`, so that one job can make the rows of all a session's units."""
 
     def _get_fk_derived_pk_attrs(self) -> list[tuple[str, str]]:
-        columns = definition_of(type(self.target)).columns
+        columns = definition_of(self.target.__class__).columns
         return [(name, columns[name].type) for name in self.target.key_source.primary_key]
 
 

@@ -65,11 +65,11 @@ class ParameterTable(Manual):
     def values(cls, name: str) -> dict[str, Any]:
         rows = (cls & {"params": name}).to_dicts()
         if not rows:
-            raise unknown_name("parameter set", name, (key["params"] for key in cls.keys()))
+            raise unknown_name("parameter set", name, (key["params"] for key in cls.to_dicts()))
         values = {key: rows[0][key] for key in cls.parameter_columns()}
         if _hash(values) != rows[0]["params_hash"]:
             raise NeurojointError(
-                f"The set {name!r} of {cls.__name__} was edited in SQL, so its results would not be comparable. "
+                f"The set {name!r} of {cls.__name__} was edited in SQL, so its results would differ. "
                 "Undo the edit, and add a new set instead."
             )
         return values

@@ -67,9 +67,8 @@ def layout_of(array: FileArray) -> dict[str, Any]:
 
 
 def file_array(path: Path, layout: dict[str, Any]) -> FileArray:
-    return FileArray(
-        path=path, **layout | {"shape": tuple(layout["shape"]), "dtype": np.dtype(layout["dtype"])}
-    )
+    fields: dict[str, Any] = {**layout, "shape": tuple(layout["shape"]), "dtype": np.dtype(layout["dtype"])}
+    return FileArray(path=path, **fields)
 
 
 def sample_window(timing: Timing, start: float | None, stop: float | None) -> slice:

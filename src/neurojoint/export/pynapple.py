@@ -1,0 +1,131 @@
+"""A stored session as pynapple objects."""
+
+from __future__ import annotations
+
+import importlib
+from typing import Any
+
+import numpy as np
+
+from neurojoint.analysis import intervals
+from neurojoint.errors import NeurojointError
+from neurojoint.schemas import catalog, fetching
+from neurojoint.schemas.ephys import Unit
+from neurojoint.schemas.imaging import Traces
+from neurojoint.schemas.series import one_row, timing_of
+from neurojoint.schemas.session import Event, Position, Session, Trial
+
+Key = dict[str, Any]
+_UNIT_COLUMNS = ("source_unit", "region", "cell_type", "peak_channel")
+# pynapple rounds times to nanoseconds, which could push a spike at an interval's edge outside it.
+_MARGIN = 1e-9
+
+
+def to_pynapple(key: Any, *, lfp_params: str = "default") -> dict[str, Any]:
+    """One session, selected by any restriction, as a dictionary with those of these that it has:
+
+    - `spikes`: a TsGroup by `unit`, supported on the recorded time;
+    - `position`: a TsdFrame of the main position;
+    - `trials`: an IntervalSet, in which a trial of unknown stop lasts until the next one starts;
+    - `events`: by event type, an IntervalSet if every event has a length, else a Ts of the starts;
+    - `lfp`: a TsdFrame by `channel`, once LFP has been populated;
+    - `traces`: by name, a TsdFrame by `roi` for the traces whose frame times are known.
+    """
+    try:
+        nap = importlib.import_module("pynapple")
+    except ImportError as error:
+        raise NeurojointError("pynapple is not installed. Install it with: pip install pynapple") from error
+    with Session().connection.snapshot():
+        session = one_row(Session & key)
+        key = {"subject": session["subject"], "session": session["session"]}
+        parts = {
+            "spikes": _spikes(nap, key),
+            "position": _position(nap, key),
+            "trials": _trials(nap, key, session["recorded"]),
+            "events": _events(nap, key) or None,
+            "lfp": _lfp(nap, {**key, "params": lfp_params}),
+            "traces": _traces(nap, key) or None,
+        }
+    return {name: part for name, part in parts.items() if part is not None}
+
+
+def _interval_set(nap: Any, spans: np.ndarray) -> Any:
+    merged = intervals.merge(spans + [-_MARGIN, _MARGIN])
+    return nap.IntervalSet(merged[:, 0], merged[:, 1])
+
+
+def _spikes(nap: Any, key: Key) -> Any:
+    rows = (Unit & key).to_dicts()
+    trains = {row["unit"]: row["spike_times"].load() for row in rows}
+    spans = [np.empty((0, 2))]
+    for times, observed in zip(trains.values(), fetching.observed_intervals(key), strict=True):
+        # A TsGroup drops spikes outside its support, so those few widen it.
+        outside = times[~intervals.contains(observed, times)]
+        spans += [observed, np.column_stack([outside - _MARGIN, outside + _MARGIN])]
+    if not len(np.vstack(spans)):
+        return None
+    support = _interval_set(nap, np.vstack(spans))
+    metadata = {name: [row[name] for row in rows] for name in _UNIT_COLUMNS}
+    series = {unit: nap.Ts(times, time_support=support) for unit, times in trains.items()}
+    return nap.TsGroup(series, time_support=support, metadata=metadata)
+
+
+def _frame(nap: Any, times: np.ndarray, values: np.ndarray, columns: Any, support: Any = None) -> Any:
+    # pynapple sorts disordered times but leaves their values where they are.
+    if not (np.diff(times) >= 0).all() or not np.isfinite(times).all():
+        order = np.flatnonzero(np.isfinite(times))
+        order = order[np.argsort(times[order], kind="stable")]
+        times, values = times[order], values[order]
+    return nap.TsdFrame(times, values, columns=list(columns), time_support=support)
+
+
+def _position(nap: Any, key: Key) -> Any:
+    if not (main := Position & key & {"is_main": True}):
+        return None
+    position = main.to_xarray()
+    return _frame(nap, position.time.values, position.values, position.axis.values.tolist())
+
+
+def _trials(nap: Any, key: Key, recorded: Any) -> Any:
+    rows = (Trial & key & "start IS NOT NULL").to_dicts(order_by=["start", "trial"])
+    if not rows:
+        return None
+    starts, stops = (np.array([row[name] for row in rows], dtype=np.float64) for name in ("start", "stop"))
+    end = starts[-1] if recorded is None else max(starts[-1], recorded.load()[-1, 1])
+    stops = np.where(np.isnan(stops), np.r_[starts[1:], end], stops)
+    # An IntervalSet merges intervals that overlap and drops empty ones, which would renumber the trials.
+    stops = np.minimum(np.maximum(stops, starts + 2e-6), np.r_[starts[1:] - 1e-6, np.inf])
+    kept = stops > starts
+    numbers = np.array([row["trial"] for row in rows])
+    return nap.IntervalSet(starts[kept], stops[kept], metadata={"trial": numbers[kept]})
+
+
+def _events(nap: Any, key: Key) -> dict[str, Any]:
+    by_type: dict[str, list[tuple]] = {}
+    for row in (Event & key).to_dicts(order_by="start"):
+        by_type.setdefault(row["event_type"], []).append((row["start"], row["stop"]))
+    events = {}
+    for name, listed in sorted(by_type.items()):
+        starts, stops = np.array(listed, dtype=np.float64).T.copy()
+        if (stops > starts).all():
+            events[name] = nap.IntervalSet(starts, stops)
+        else:
+            events[name] = nap.Ts(
+                starts, time_support=_interval_set(nap, np.array([[starts[0], starts[-1]]]))
+            )
+    return events
+
+
+def _lfp(nap: Any, key: Key) -> Any:
+    rows = catalog.find_table("LFP") & key
+    if not rows:
+        return None
+    lfp = rows.to_xarray()
+    return _frame(nap, lfp.time.values, lfp.values, lfp.channel.values.tolist())
+
+
+def _traces(nap: Any, key: Key) -> dict[str, Any]:
+    return {
+        row["traces"]: _frame(nap, timing_of(row).times(), row["data"].load(), row["rois"].load().tolist())
+        for row in (Traces & key & "start IS NOT NULL").to_dicts()
+    }
