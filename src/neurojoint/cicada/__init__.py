@@ -1,0 +1,6 @@
+"""Converts CICADA's session folders to NWB, driven by CICADA's own configuration files."""
+
+from neurojoint.cicada.api import ConvertToNWB, convert_data_to_nwb
+from neurojoint.cicada.folders import find_dir_to_convert
+
+__all__ = ["ConvertToNWB", "convert_data_to_nwb", "find_dir_to_convert"]

@@ -1,0 +1,57 @@
+"""What users call and inherit from. Importing it does not import pynwb."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+logger = logging.getLogger(__name__)
+
+
+class ConvertToNWB:
+    """The base of your own converters. `convert` adds to `self.nwb_file`, a `pynwb.NWBFile`.
+
+    Its keyword arguments are those of the class's entry in the configuration. Later converters can ask
+    for any attribute with `from_other_converter`.
+    """
+
+    def __init__(self, nwb_file: Any) -> None:
+        self.nwb_file = nwb_file
+
+    def convert(self, **kwargs: Any) -> None:
+        """Override this. It does nothing here, so calling it through `super()` is optional."""
+
+
+def convert_data_to_nwb(
+    data_to_convert_dir: str | PathLike[str],
+    default_convert_to_nwb_yml_file: str | PathLike[str] | None,
+    nwb_files_dir: str | PathLike[str],
+    *,
+    converters_dir: str | PathLike[str] | None = None,
+    metadata: Mapping[str, Any] | None = None,
+) -> Path:
+    """Converts one session folder and returns the path of the new NWB file.
+
+    `default_convert_to_nwb_yml_file` is the configuration, or None for neurojoint's; a folder's own
+    `create_nwb_data` file replaces it. `converters_dir` holds your own converter classes. `metadata`
+    overrides keys of the session and subject files. What was assumed or left out is logged as warnings.
+    Raises `InputError` for a file that cannot be used, and then writes nothing.
+    """
+    from neurojoint.cicada.engine import convert_folder
+
+    notes: list[str] = []
+    try:
+        return convert_folder(
+            Path(data_to_convert_dir),
+            Path(nwb_files_dir),
+            config=Path(default_convert_to_nwb_yml_file) if default_convert_to_nwb_yml_file else None,
+            converters=Path(converters_dir) if converters_dir else None,
+            overrides=metadata or {},
+            notes=notes,
+        )
+    finally:
+        for note in notes:
+            logger.warning("%s: %s", data_to_convert_dir, note)
