@@ -80,10 +80,12 @@ def _assert_same(before, after, where):
     if isinstance(before, Timing):
         assert before.rate == after.rate, where
         np.testing.assert_array_equal(after.times(), before.times(), err_msg=where)
+    elif where.endswith(".gain"):  # NWB keeps it in volts, and once if all channels have the same
+        np.testing.assert_allclose(after * np.ones_like(before), before, rtol=1e-14, err_msg=where)
     elif isinstance(before, np.ndarray | FileArray | LazyArray):
         before, after = whole(before), whole(after)
         assert before.shape == after.shape, where
-        if where.endswith((".weights", ".gain")):  # NWB keeps these as float32, or in volts
+        if where.endswith(".weights"):  # NWB keeps them as float32
             np.testing.assert_allclose(after, before, rtol=1e-7, err_msg=where)
         else:
             np.testing.assert_array_equal(after, before, err_msg=where)
@@ -103,8 +105,6 @@ def _assert_same(before, after, where):
         assert len(before) == len(after), where
         for index, (first, second) in enumerate(zip(before, after, strict=True)):
             _assert_same(first, second, f"{where}[{index}]")
-    elif where.endswith(".gain"):
-        np.testing.assert_allclose(after, before, rtol=1e-14, err_msg=where)
     else:
         assert before == after or (before != before and after is None), f"{where}: {before!r} != {after!r}"
 

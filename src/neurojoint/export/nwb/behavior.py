@@ -128,7 +128,7 @@ def _finish(table: TableBuilder, events: EventSeries, name: str) -> Any:
 
 
 def _add_trial_time(table: TableBuilder, events: EventSeries, n_trials: int) -> None:
-    """An event that happens at most once in a trial, and never outside one, is also a column of the trials."""
+    """An event that happens at most once in a trial, and never outside one, is also a trial column."""
     name = f"{legal_name(storable(events.name), ())}_time"
     if events.trial is None or events.kind not in ("event", "manipulation") or table.has(name):
         return

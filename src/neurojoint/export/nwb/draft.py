@@ -33,6 +33,7 @@ class Draft:
     def __init__(self, session: Session, compress: bool) -> None:
         self.session, self.compress = session, compress
         self.file: pynwb.NWBFile
+        self.units: Any = None  # the table, once it is built
         self.entries: dict[str, Entry] = {}
         self.warnings: list[str] = []
         self._taken: dict[str, set[str]] = defaultdict(

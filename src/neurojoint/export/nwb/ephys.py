@@ -39,8 +39,9 @@ def add_channels(draft: Draft) -> None:
         name: name for name in _TEXT_COLUMNS if all(isinstance(row.get(name, ""), str) for row in rows)
     }
     for name, column in _NUMBER_COLUMNS.items():
-        if all(isinstance(row.get(name, 0.0), float) for row in rows):
+        if all(isinstance(row.get(name, 0), int | float) for row in rows):
             standard[name] = column
+            rows = [row | {name: float(row[name])} if name in row else row for row in rows]
     table.add_properties(rows, standard)
     draft.file.electrodes = table.build()
 
@@ -48,12 +49,12 @@ def add_channels(draft: Draft) -> None:
 def add_recording(draft: Draft, recording: Recording) -> None:
     parent = "/processing/ecephys/LFP" if recording.kind == "lfp" else "/acquisition"
     entry: dict[str, Any] = {"kind": recording.kind}
-    gains = np.asarray(recording.gain, dtype=np.float64)
+    gains = np.ravel(recording.gain).astype(np.float64)
     scale: dict[str, Any] = {"conversion": 1e-6, "offset": recording.offset * 1e-6}
-    if gains.ndim:
+    if len(set(gains)) != 1:
         scale["channel_conversion"] = gains
     else:
-        scale["conversion"] = float(gains) * 1e-6
+        scale["conversion"] = float(gains[0]) * 1e-6
     if recording.unit != "uV":  # an ElectricalSeries is always in volts, so no number would be true
         entry["scale"] = [recording.gain, recording.offset, recording.unit]
         scale = {"conversion": math.nan, "comments": "The source does not give the scale in volts."}

@@ -119,7 +119,7 @@ def _add_segmentation(
         table.mark_as_copy("image_mask")
     table.reserve("outline", "is_cell")
     if any(roi.outline is not None for roi in rois):
-        outlines = [[] if roi.outline is None else roi.outline for roi in rois]
+        outlines: list[Any] = [[] if roi.outline is None else roi.outline for roi in rois]
         table.add_ragged("outline", "The corners of the ROI, as (row, column)", outlines, np.empty((0, 2)))
     if any(verdict is not None for verdict in verdicts):
         values = np.array(verdicts, dtype=np.float64 if None in verdicts else bool)

@@ -22,7 +22,7 @@ _MODULE = "/processing/ecephys"
 
 
 def add_result(draft: Draft, name: str, array: xr.DataArray) -> None:
-    """The array's dimensions say what it is. Its `channel`, `unit` and `trial` count in the session's lists."""
+    """The dimensions say what it is. Its `channel`, `unit` and `trial` count in the session's lists."""
     writers = {
         ("time", "channel"): _add_lfp,
         ("unit", "x"): _add_rate_maps,
@@ -57,7 +57,7 @@ def _add_lfp(draft: Draft, name: str, lfp: xr.DataArray) -> None:
 
 
 def _add_rate_maps(draft: Draft, name: str, maps: xr.DataArray) -> None:
-    table, name = _result_table(draft, name, maps, draft.file.units)
+    table, name = _result_table(draft, name, maps, draft.units)
     table.add("rate_map", f"Hz, as {maps.dims[1:]}; NaN where the animal did not stay", maps.values)
     for key, coordinate in maps.coords.items():
         if coordinate.dims == ("unit",) and key != "unit" and coordinate.dtype.kind in "biuf":

@@ -70,7 +70,7 @@ class _Blocks(AbstractDataChunkIterator):
 
 
 def streamed(array: Any, compress: bool) -> Any:
-    """`array` is a FileArray, a LazyArray, or anything with `shape`, `dtype` and slices along its first axis."""
+    """`array` is a FileArray, a LazyArray, or anything with `shape`, `dtype` and slices along time."""
     if not math.prod(array.shape):
         return np.empty(array.shape, array.dtype)
     if isinstance(array, FileArray) and not array.path.is_file():

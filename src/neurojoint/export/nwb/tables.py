@@ -80,7 +80,7 @@ class TableBuilder:
             self.add_values(name, [row.get(name) for row in rows], column=(standard or {}).get(name))
 
     def add_values(
-        self, name: str, values: Sequence[Any], role: str = "property", column: str | None = None
+        self, name: str, values: Sequence[Any] | np.ndarray, role: str = "property", column: str | None = None
     ) -> None:
         column = column or self.free_name(f"waveform_{name}" if role == "waveform" else name)
         entry = self._entry["columns"][column] = {"role": role, "name": name}

@@ -20,8 +20,13 @@ def add_units(draft: Draft) -> None:
     units = draft.session.units
     if not units:
         return
-    entry = draft.describe("/units")
-    table = TableBuilder(Units, len(units), entry)
+    has_spikes = any(unit.spike_times is not None and len(unit.spike_times) for unit in units)
+    if has_spikes:
+        name, entry = "units", draft.describe("/units")
+    else:  # NWB's own table must hold spikes
+        name, entry = draft.place("/processing/ecephys", "units", role="units")
+    table = TableBuilder(Units if has_spikes else DynamicTable, len(units), entry)
+    table.reserve(*(column["name"] for column in Units.__columns__))
     table.set_ids([unit.source_id for unit in units])
     trains = _add_spikes(table, units, entry)
     _add_observed(table, draft.session, trains, entry)
@@ -31,15 +36,18 @@ def add_units(draft: Draft) -> None:
     table.add_texts("region", "Brain region", [unit.region for unit in units])
     table.add_texts("cell_type", "Putative cell type", [unit.cell_type for unit in units])
     table.add_texts("group", "Shank or tetrode", [unit.group for unit in units])
-    waveform_arguments = _add_main_waveforms(table, units)
+    waveform_arguments = _add_main_waveforms(table, units) if has_spikes else {}
     _add_all_waveforms(table, units, entry)
     table.add_properties([unit.properties for unit in units])
-    draft.file.units = table.build(
-        name="units",
-        description="Sorted units",
-        resolution=_resolution(draft.session, trains),
-        **waveform_arguments,
-    )
+    if has_spikes:
+        resolution = _resolution(draft.session, trains)
+        draft.units = table.build(
+            name=name, description="Sorted units", resolution=resolution, **waveform_arguments
+        )
+        draft.file.units = draft.units
+    else:
+        draft.units = table.build(name=name, description="Sorted units, for which the source has no spikes")
+        draft.module("ecephys").add(draft.units)
 
 
 def add_connections(draft: Draft) -> None:
@@ -97,7 +105,7 @@ def _add_observed(table: TableBuilder, session: Session, trains: list[np.ndarray
         times = np.concatenate([*map(np.ravel, given), *(times[[0, -1]] for times in trains if len(times))])
         throughout = np.array([[times.min(), times.max()]]) if len(times) else np.empty((0, 2))
     entry["observed_throughout"] = [row for row, unit in enumerate(session.units) if unit.observed is None]
-    rows = [
+    rows: list[Any] = [
         unit.observed if unit.observed is not None else [] if unit.spike_times is None else throughout
         for unit in session.units
     ]

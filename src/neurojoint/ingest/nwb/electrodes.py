@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from typing import Any
 
@@ -32,12 +33,13 @@ def read_channels(contents: Contents) -> None:
     )
     locations, labels = table.take_cells("location"), table.take_cells("group_name")
     x, y, z = (table.take_cells(f"rel_{axis}") for axis in "xyz")
+    group_properties = functools.cache(functools.partial(_group_properties, contents))
     for row, properties in enumerate(table.take_properties()):
         group = groups.get(group_names[row] or labels[row])
         location = hdf.text(locations[row])
         if not node.entry:
             properties = {f"atlas_{k}" if k in ("x", "y", "z") else k: v for k, v in properties.items()}
-            properties |= _group_properties(contents, group, labels[row])
+            properties |= group_properties(group, hdf.label(labels[row]))
             location = location or (hdf.text(hdf.field(group.item, "location")) if group else None)
             if location and region(location) != location:
                 properties["location"] = location
@@ -111,7 +113,7 @@ def _read_probes(contents: Contents, groups: dict[str, Node]) -> dict[Node | Non
     return probe_of
 
 
-def _group_properties(contents: Contents, group: Node | None, label: Any) -> dict[str, Any]:
+def _group_properties(contents: Contents, group: Node | None, label: str | None) -> dict[str, Any]:
     if group is None:
         return {}
     values = {"group_description": group.description, "group_name": None if label == group.name else label}

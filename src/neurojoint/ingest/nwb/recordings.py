@@ -60,7 +60,7 @@ def read_recording(contents: Contents, node: Node) -> None:
     if isinstance(gain, np.ndarray):  # a time series has one gain
         properties |= {"channel_gain": gain, "channel_offset": offset, "channel_gain_unit": unit}
         gain, offset, unit = 1.0, 0.0, "unknown"
-    labelled = channels is not None and len(channels) == array.shape[1]
+    labels = [] if channels is None else [str(channel) for channel in channels]
     contents.session.series.append(
         TimeSeries(
             name=node.name,
@@ -70,7 +70,7 @@ def read_recording(contents: Contents, node: Node) -> None:
             gain=gain,
             offset=offset,
             kind="lfp_band" if node.inside("FilteredEphys") else "other",
-            labels=[str(channel) for channel in np.ravel(channels)] if labelled else None,
+            labels=labels if len(labels) == array.shape[1] else None,
             description=node.description,
             properties=properties,
         )

@@ -73,7 +73,7 @@ class Table:
 
     def take_texts(self, name: str) -> list[list[str]]:
         """A column such as `tags`, which has any number of names in a row."""
-        rows = ([] if row is None else np.atleast_1d(row) for row in self.take_cells(name))
+        rows = map(np.atleast_1d, self.take_cells(name))
         return [[text for text in map(hdf.label, row) if text] for row in rows]
 
     def take_source_ids(self) -> list[str | None]:
@@ -99,9 +99,9 @@ class Table:
             else:
                 self.discard(name)
                 column = self.read(name)
-                columns |= {f"{name}.{part}": [row[part] for row in column] for part in parts} or {
-                    name: column
-                }
+                columns |= {f"{name}.{part}": [row[part] for row in column] for part in parts}
+                if not parts:
+                    columns[name] = column
         return columns
 
     def take_properties(self) -> list[Properties]:

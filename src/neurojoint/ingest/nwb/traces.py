@@ -163,7 +163,7 @@ def _without_blank_frames(
 ) -> np.ndarray | LazyArray:
     """CICADA fills pauses of an external movie with blank frames, but leaves the timestamps as they were."""
     if isinstance(values, np.ndarray):
-        filled = values.any(axis=1)
+        filled = np.asarray(values.any(axis=1))
     else:
         parts = [block.any(axis=1) for block in values.blocks()]
         filled = np.any(parts, axis=0) if values.by_column else np.concatenate(parts)

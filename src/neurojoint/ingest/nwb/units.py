@@ -16,7 +16,7 @@ _LARGEST_WAVEFORM_UV = 1e5
 
 
 def read_units(contents: Contents) -> None:
-    tables = contents.find("Units")
+    tables = [node for node in contents.nodes if node.is_a("Units") or node.entry.get("role") == "units"]
     main = contents.at("/units")
     for node in tables:
         if main is None or node is main:
