@@ -43,6 +43,7 @@ _NAMES_BY_MODULE = {
     "export.fortin_epochs": ("extract_epochs",),
     "export.pynapple": ("to_pynapple",),
     # Running a lab
+    "populate.run": ("populate_tables",),
 }
 _MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
 __all__ = ["__version__", *_MODULE_OF]

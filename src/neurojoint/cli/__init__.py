@@ -19,8 +19,10 @@ from neurojoint.errors import NeurojointError, UsageError, one_line
 _COMMAND_MODULES = (
     "demo",
     "ingest",
+    "populate",
     "query",
     "params",
+    "upkeep",
     "db",
 )
 

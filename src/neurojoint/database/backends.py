@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import hashlib
+import os
+import socket
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
@@ -17,6 +19,9 @@ from neurojoint.database.settings import Address
 from neurojoint.errors import unknown_name
 
 DRIVER_ERRORS = (psycopg2.Error, pymysql.Error)
+# A host that loses power closes no connection. TCP probes end it, and its locks, after two minutes. The
+# kernel answers them, so a process that is only busy or suspended keeps its own.
+_IDLE, _INTERVAL, _PROBES = 60, 10, 6
 
 
 class Backend(ABC):
@@ -24,6 +29,7 @@ class Backend(ABC):
 
     begin_snapshot: tuple[str, ...]
     login_name_sql: str
+    share_rows_sql: str  # the tail of a SELECT that keeps its rows from being deleted
 
     @abstractmethod
     def connect(self, address: Address) -> Any: ...
@@ -39,10 +45,22 @@ class Backend(ABC):
         """Runs `head VALUES rows tail` in as few statements as the server allows."""
 
     @abstractmethod
+    def skip_duplicates_sql(self, column: str) -> str:
+        """The tail of an INSERT. On MySQL it takes the right to update `column`, which is not changed."""
+
+    @abstractmethod
+    def streaming_cursor(self, link: Any) -> Any:
+        """One that leaves unfetched rows on the server. It needs an open transaction."""
+
+    @abstractmethod
     def try_lock_sql(self, name: str) -> str: ...
 
     @abstractmethod
     def unlock_sql(self, name: str) -> str: ...
+
+    @abstractmethod
+    def is_locked_sql(self, name: str) -> str:
+        """A condition that any account may test, and that takes no lock."""
 
     @abstractmethod
     def create_schema_sql(self, link: Any, name: str) -> str: ...
@@ -62,6 +80,7 @@ class Backend(ABC):
 class PostgreSQL(Backend):
     begin_snapshot = ("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY",)
     login_name_sql = "SELECT session_user"
+    share_rows_sql = "FOR KEY SHARE"
 
     def connect(self, address: Address) -> Any:
         link = psycopg2.connect(
@@ -75,6 +94,11 @@ class PostgreSQL(Backend):
         )
         link.autocommit = True
         link.cursor().execute("SET timezone = 'UTC'; SET extra_float_digits = 3")
+        link.cursor().execute(
+            f"SET tcp_keepalives_idle = {_IDLE}; SET tcp_keepalives_interval = {_INTERVAL}; "
+            f"SET tcp_keepalives_count = {_PROBES}"
+        )
+        _probe_when_idle(link.fileno())
         # DataJoint doubles backslashes in restrictions as MySQL wants; this makes them match here too.
         with suppress(psycopg2.errors.FeatureNotSupported):
             link.cursor().execute("SET standard_conforming_strings = off; SET escape_string_warning = off")
@@ -89,11 +113,25 @@ class PostgreSQL(Backend):
     def insert(self, link: Any, head: str, rows: Sequence[tuple], tail: str = "") -> None:
         psycopg2.extras.execute_values(link.cursor(), f"{head} VALUES %s {tail}", rows, page_size=2000)
 
+    def skip_duplicates_sql(self, column: str) -> str:
+        return "ON CONFLICT DO NOTHING"
+
+    def streaming_cursor(self, link: Any) -> Any:
+        return link.cursor("neurojoint_stream", withhold=True)
+
     def try_lock_sql(self, name: str) -> str:
         return f"SELECT pg_try_advisory_lock({_lock_number(name)})"
 
     def unlock_sql(self, name: str) -> str:
         return f"SELECT pg_advisory_unlock({_lock_number(name)})"
+
+    def is_locked_sql(self, name: str) -> str:
+        high, low = divmod(_lock_number(name), 2**32)
+        return (
+            f"EXISTS (SELECT FROM pg_locks WHERE locktype = 'advisory' AND granted AND classid = {high} "
+            f"AND objid = {low} "
+            "AND database = (SELECT oid FROM pg_database WHERE datname = current_database()))"
+        )
 
     def create_schema_sql(self, link: Any, name: str) -> str:
         return f'CREATE SCHEMA IF NOT EXISTS "{name}"'
@@ -114,6 +152,7 @@ class MySQL(Backend):
         "START TRANSACTION WITH CONSISTENT SNAPSHOT, READ ONLY",
     )
     login_name_sql = "SELECT SUBSTRING_INDEX(USER(), '@', 1)"
+    share_rows_sql = "LOCK IN SHARE MODE"
     _SQL_MODE = (
         "NO_ZERO_DATE,NO_ZERO_IN_DATE,ERROR_FOR_DIVISION_BY_ZERO,STRICT_ALL_TABLES,"
         "NO_ENGINE_SUBSTITUTION,ONLY_FULL_GROUP_BY"
@@ -140,6 +179,7 @@ class MySQL(Backend):
             connect_timeout=10,
             **options,
         )
+        _probe_when_idle(link._sock.fileno())  # type: ignore[attr-defined]
         # A connection that idles through a long job must keep its locks.
         link.cursor().execute("SET time_zone = '+00:00', wait_timeout = 2147483")
         # As on PostgreSQL, and free of the gap locks that make concurrent inserts deadlock.
@@ -155,11 +195,20 @@ class MySQL(Backend):
     def insert(self, link: Any, head: str, rows: Sequence[tuple], tail: str = "") -> None:
         link.cursor().executemany(f"{head} VALUES ({', '.join(['%s'] * len(rows[0]))}) {tail}", rows)
 
+    def skip_duplicates_sql(self, column: str) -> str:
+        return f"ON DUPLICATE KEY UPDATE {column} = {column}"
+
+    def streaming_cursor(self, link: Any) -> Any:
+        return link.cursor(pymysql.cursors.SSCursor)
+
     def try_lock_sql(self, name: str) -> str:
         return f"SELECT GET_LOCK('neurojoint-{_lock_number(name)}', 0)"
 
     def unlock_sql(self, name: str) -> str:
         return f"SELECT RELEASE_LOCK('neurojoint-{_lock_number(name)}')"
+
+    def is_locked_sql(self, name: str) -> str:
+        return f"IS_USED_LOCK('neurojoint-{_lock_number(name)}') IS NOT NULL"
 
     def create_schema_sql(self, link: Any, name: str) -> str:
         # The default collations take "abc", "ABC" and "abc " for one key.
@@ -178,6 +227,19 @@ class MySQL(Backend):
 
 
 BACKENDS: dict[str, Backend] = {"postgresql": PostgreSQL(), "mysql": MySQL()}
+
+
+def _probe_when_idle(descriptor: int) -> None:
+    """Lets this side notice a server whose host has gone."""
+    idle = "TCP_KEEPIDLE" if hasattr(socket, "TCP_KEEPIDLE") else "TCP_KEEPALIVE"  # macOS
+    blocking = os.get_blocking(descriptor)
+    link = socket.socket(fileno=descriptor)
+    try:
+        with suppress(OSError):  # a Unix socket has no such options
+            for option, value in {idle: _IDLE, "TCP_KEEPINTVL": _INTERVAL, "TCP_KEEPCNT": _PROBES}.items():
+                link.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
+    finally:
+        os.set_blocking(link.detach(), blocking)  # wrapping it applies Python's default timeout
 
 
 def _lock_number(name: str) -> int:

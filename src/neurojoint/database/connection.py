@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import getpass
+import itertools
 import logging
 import time
 import warnings
@@ -119,10 +120,20 @@ class Connection(dj.Connection):
                 self.close()
                 raise LostConnectionError("The connection to the database was lost.") from error
             raise translated from None
+        except KeyboardInterrupt:
+            self.close()  # half a statement or half an answer may be on the wire
+            raise
 
     def insert_many(self, head: str, rows: Sequence[tuple], tail: str = "") -> None:
         with self._link(head) as link:
             self.backend.insert(link, head, rows, tail)
+
+    def stream(self, query: str) -> Iterator[tuple]:
+        """The rows of a query of any size, inside a snapshot. Run no other query until the last has come."""
+        with self._link(query) as link, self.backend.streaming_cursor(link) as cursor:
+            cursor.execute(query, ())
+            while rows := cursor.fetchmany(5000):
+                yield from rows
 
     def literal(self, value: Any) -> str:
         """The value as SQL text, ready to be part of a query that still goes through % formatting."""
@@ -130,7 +141,9 @@ class Connection(dj.Connection):
             return self.backend.literal(link, value).replace("%", "%%")
 
     def quote(self, *names: str) -> str:
-        return ".".join(self.adapter.quote_identifier(name) for name in names)
+        """Any name as an identifier, ready for % formatting like `literal`."""
+        mark = self.adapter.quote_identifier("")[0]
+        return ".".join(mark + name.replace(mark, mark * 2).replace("%", "%%") + mark for name in names)
 
     def login_name(self) -> str:
         """Who is at work: the database account, or the system's user on the embedded server."""
@@ -183,6 +196,15 @@ class Connection(dj.Connection):
             yield
         finally:
             self.cancel_transaction()
+
+    def held_locks(self, names: Sequence[str]) -> set[str]:
+        """Those of the names that some connection holds now."""
+        held: set[str] = set()
+        for first in range(0, len(names), 100):
+            some = names[first : first + 100]
+            tests = (self.backend.is_locked_sql(f"{self.settings.prefix}/{name}") for name in some)
+            held.update(itertools.compress(some, self.query(f"SELECT {', '.join(tests)}").fetchone()))
+        return held
 
     @contextmanager
     def lock(self, name: str, *, wait: bool = True) -> Iterator[bool]:

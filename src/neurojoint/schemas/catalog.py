@@ -7,7 +7,7 @@ from typing import Any
 
 from neurojoint.database.definitions import master_of, parts_of
 from neurojoint.errors import unknown_name
-from neurojoint.schemas import derived, ephys, imaging, session
+from neurojoint.schemas import derived, ephys, imaging, session, workers
 from neurojoint.schemas.computed import Computed
 from neurojoint.schemas.parameters import ParameterTable
 
@@ -20,6 +20,7 @@ SCHEMAS = {
     "ephys": ephys.schema,
     "imaging": imaging.schema,
     "derived": derived.schema,
+    "jobs": workers.schema,
 }
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import time
 import traceback
 from typing import Any, ClassVar
@@ -21,7 +22,7 @@ from neurojoint.schemas.session import Session
 CODE_VERSION_COLUMN = "code_version : varchar(64)   # of neurojoint"
 
 
-class _Jobs(Job):
+class KeySourceJobs(Job):
     """A queue keyed like `key_source`, so that one job can make the rows of all a session's units."""
 
     def _get_fk_derived_pk_attrs(self) -> list[tuple[str, str]]:
@@ -31,7 +32,7 @@ class _Jobs(Job):
 
 class _JobsOfTable:
     def __get__(self, instance: Any, table: Any) -> Job:
-        return _Jobs(table() if instance is None else instance)
+        return KeySourceJobs(table() if instance is None else instance)
 
 
 class Computed(Table, dj.Computed, metaclass=MasterMeta):
@@ -73,6 +74,10 @@ class Computed(Table, dj.Computed, metaclass=MasterMeta):
             raise
         return True
 
+    def job_lock(self, key: dict[str, Any]) -> str:
+        """The name of the lock that shows a reserved job's worker to be alive."""
+        return f"job/{self.table_name}/{json.dumps(key, sort_keys=True, default=str)}"
+
     def make(self, key: dict[str, Any]) -> None:
         self.run_job(key)
 
@@ -85,8 +90,16 @@ class Computed(Table, dj.Computed, metaclass=MasterMeta):
         **_: Any,
     ) -> bool | tuple[dict[str, Any], Any]:
         """One step of DataJoint's own `populate()`, less the transaction that it keeps open throughout."""
-        if jobs is not None and not jobs.reserve(key):
-            return False
+        if jobs is None:
+            return self._attempt(key, jobs, suppress_errors, return_exception_objects)
+        with self.connection.lock(self.job_lock(key), wait=False) as is_mine:
+            if not (is_mine and jobs.reserve(key)):
+                return False
+            return self._attempt(key, jobs, suppress_errors, return_exception_objects)
+
+    def _attempt(
+        self, key: dict[str, Any], jobs: Job | None, suppress_errors: bool, return_exception_objects: bool
+    ) -> bool | tuple[dict[str, Any], Any]:
         started = time.monotonic()
         try:
             made = self.run_job(key)

@@ -1,0 +1,55 @@
+"""Tells failures that pass, such as a restart or a deadlock, from those that do not, and waits them out."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+import psycopg2
+import pymysql
+from datajoint.errors import LostConnectionError
+
+from neurojoint.database.connection import Unreachable
+from neurojoint.stopping import raise_if_stopped
+
+PATIENCE = 600.0  # seconds
+# Shutdown, lock timeout, deadlock, interrupted query, killed connection.
+_MYSQL_CODES = (1053, 1205, 1213, 1317, 1927)
+# Serialisation failure, deadlock, and three kinds of shutdown.
+_POSTGRESQL_CODES = ("40001", "40P01", "57P01", "57P02", "57P03")
+
+T = TypeVar("T")
+
+
+def is_passing(error: BaseException | None) -> bool:
+    while error is not None:
+        if (
+            isinstance(error, LostConnectionError | Unreachable)
+            or (isinstance(error, pymysql.Error) and error.args and error.args[0] in _MYSQL_CODES)
+            or (isinstance(error, psycopg2.Error) and error.pgcode in _POSTGRESQL_CODES)
+        ):
+            return True
+        error = error.__cause__ or error.__context__
+    return False
+
+
+def patiently(action: Callable[[], T], tell: Callable[[str], None], patience: float = PATIENCE) -> T:
+    """Repeats `action` until it ends in some other way than by a passing failure, or until the server has
+    been unreachable for `patience` seconds on end."""
+    down_since = None
+    while True:
+        try:
+            return action()
+        except Exception as error:
+            raise_if_stopped()
+            if not is_passing(error):
+                raise
+            if not isinstance(error, Unreachable):
+                down_since = None
+            elif down_since is None:
+                down_since = time.monotonic()
+                tell(f"Waiting for the database. {error}")
+            elif time.monotonic() - down_since > patience:
+                raise
+        time.sleep(0.1 if down_since is None else min(5.0, 0.2 + (time.monotonic() - down_since) / 10))

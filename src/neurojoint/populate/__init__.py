@@ -1,0 +1,1 @@
+"""Workers: the queue, recovery, processes and Slurm. Private."""

@@ -1,0 +1,49 @@
+"""What workers tell whoever started them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Queued:
+    """How many jobs are open now, those that are running included."""
+
+    jobs: int
+
+
+@dataclass(frozen=True)
+class Started:
+    table: str
+    key: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Made:
+    table: str
+    key: dict[str, Any]
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Failed:
+    table: str
+    key: dict[str, Any]
+    error: str
+
+
+@dataclass(frozen=True)
+class Notice:
+    text: str
+
+
+Event = Queued | Started | Made | Failed | Notice
+Listener = Callable[[Event], None]
+
+
+def job_name(table: str, key: dict[str, Any]) -> str:
+    """Such as `LFP rat7/day1 (recording=raw, params=default)`."""
+    rest = ", ".join(f"{name}={value}" for name, value in key.items() if name not in ("subject", "session"))
+    return f"{table} {key['subject']}/{key['session']}" + (f" ({rest})" if rest else "")

@@ -1,0 +1,116 @@
+"""Computes what is missing, in this process or in a pool."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from datajoint.errors import AccessError
+
+from neurojoint.database import outages
+from neurojoint.database.connection import Connection
+from neurojoint.errors import NeurojointError, UsageError
+from neurojoint.populate import events
+from neurojoint.populate.jobs import JobQueue, Survey
+from neurojoint.populate.scope import Scope
+from neurojoint.populate.status import error_entries
+from neurojoint.populate.worker import Worker
+from neurojoint.schemas import activation
+
+
+@dataclass(frozen=True, kw_only=True)
+class PopulateReport:
+    made: dict[str, int]  # table -> jobs that this run finished
+    errors: list[dict[str, Any]]  # of this run and earlier ones: table, key, error, host, failed_at
+    unfinished: int  # jobs that other workers are running, or that are scheduled for later
+
+
+def populate_tables(
+    *tables: Any,
+    subject: str | None = None,
+    session: str | None = None,
+    workers: int = 1,
+    retry: bool = False,
+) -> PopulateReport:
+    """Computes what is missing in `tables` (classes or names; all by default) and in those that they need,
+    as `neurojoint populate` does. A job that fails does not raise: it is in the report's `errors`."""
+    if workers < 1:
+        raise UsageError("workers must be 1 or more.")
+    return run(Scope.of(tables, subject, session), lambda event: None, workers=workers, retry=retry)
+
+
+def run(
+    scope: Scope,
+    tell: events.Listener,
+    *,
+    workers: int = 1,
+    retry: bool = False,
+    watch: bool = False,
+    supervise: bool = False,
+) -> PopulateReport:
+    """With `watch` it only ends by an exception. With `supervise` even one worker is a child process."""
+    made: Counter[str] = Counter()
+
+    def listen(event: events.Event) -> None:
+        if isinstance(event, events.Made):
+            made[event.table] += 1
+        tell(event)
+
+    connection, scope = prepare(scope, retry=retry, watch=watch)
+    with _explaining_refusals(connection):
+        if workers == 1 and not (watch or supervise):
+            surveys = Worker(connection, scope, listen, watch=False).run()
+        else:
+            surveys = _run_pool(connection, scope, listen, workers, watch)
+    return PopulateReport(
+        made={name: made[name] for name in scope.tables if made[name]},
+        errors=[entry for queue, survey in surveys for entry in error_entries(queue, survey)],
+        unfinished=sum(survey.pending + len(survey.running) for _, survey in surveys),
+    )
+
+
+def prepare(scope: Scope, *, retry: bool, watch: bool) -> tuple[Connection, Scope]:
+    connection = activation.current_connection()
+    if connection.in_transaction:
+        raise UsageError("Jobs cannot be run inside a transaction. End it first.")
+    scope = scope.resolved(must_exist=not watch)
+    if retry:
+        with _explaining_refusals(connection):
+            for name in scope.tables:
+                JobQueue(connection, name, scope).retry()
+    return connection, scope
+
+
+def refresh(connection: Connection, scope: Scope, tell: events.Listener) -> list[tuple[JobQueue, Survey]]:
+    def look() -> list[tuple[JobQueue, Survey]]:
+        queues = [JobQueue(connection, name, scope) for name in scope.tables]
+        return [(queue, queue.refresh()) for queue in queues]
+
+    with _explaining_refusals(connection):
+        return outages.patiently(look, lambda text: tell(events.Notice(text)))
+
+
+def _run_pool(
+    connection: Connection, scope: Scope, tell: events.Listener, size: int, watch: bool
+) -> list[tuple[JobQueue, Survey]]:
+    from neurojoint.populate.pool import Pool
+
+    surveys = refresh(connection, scope, tell)
+    if not (watch or any(survey.pending for _, survey in surveys)):
+        return surveys
+    Pool(connection.settings, scope, tell, watch=watch).run(size)
+    return refresh(connection, scope, tell)
+
+
+@contextmanager
+def _explaining_refusals(connection: Connection) -> Iterator[None]:
+    try:
+        yield
+    except AccessError as error:
+        raise NeurojointError(
+            f"The account on {connection.address} may not write, so it cannot run jobs. "
+            "Ask an admin for the member role."
+        ) from error

@@ -1,0 +1,73 @@
+"""The queue, the workers and the errors, as plain values. It only reads."""
+
+from __future__ import annotations
+
+import datetime
+from typing import Any
+
+from neurojoint.populate.jobs import Holder, JobQueue, Survey
+from neurojoint.populate.presence import live_workers
+from neurojoint.populate.scope import Scope
+from neurojoint.schemas import activation
+from neurojoint.schemas.session import Session
+
+
+def queue_status() -> dict[str, Any]:
+    """What `neurojoint status --json` prints. Times are ISO text in UTC."""
+    connection, scope = activation.current_connection(), Scope.of()
+    queues = [JobQueue(connection, name, scope) for name in scope.tables]
+    surveys = [(queue, queue.survey()) for queue in queues]
+    running = {
+        row.holder: {"table": queue.name, "key": queue.as_dict(row.key), "started_at": _utc(row.since)}
+        for queue, survey in surveys
+        for row in survey.running
+    }
+    listed = {Holder(row["host"], row["pid"], row["connection_id"]): row for row in live_workers(connection)}
+    return {
+        "sessions": connection.query(f"SELECT count(*) FROM {Session.full_table_name}").fetchone()[0],
+        "tables": [_counts(queue, survey) for queue, survey in surveys],
+        # DataJoint's own populate() runs jobs without being listed.
+        "workers": [
+            _worker(holder, listed.get(holder, {}), running.get(holder)) for holder in listed | running
+        ],
+        "errors": [entry for queue, survey in surveys for entry in error_entries(queue, survey)],
+    }
+
+
+def error_entries(queue: JobQueue, survey: Survey) -> list[dict[str, Any]]:
+    return [
+        {
+            "table": queue.name,
+            "key": queue.as_dict(row.key),
+            "error": row.error,
+            "host": row.holder.host,
+            "failed_at": _utc(row.since),
+        }
+        for row in survey.errors
+    ]
+
+
+def _counts(queue: JobQueue, survey: Survey) -> dict[str, Any]:
+    return {
+        "table": queue.name,
+        "done": survey.done,
+        "pending": survey.pending,
+        "running": len(survey.running),
+        "error": len(survey.errors),
+        "ignored": survey.ignored,
+    }
+
+
+def _worker(holder: Holder, row: dict[str, Any], job: dict[str, Any] | None) -> dict[str, Any]:
+    return {
+        "host": holder.host,
+        "pid": holder.pid,
+        "account": row.get("account"),
+        "started_at": _utc(row.get("started_at")),
+        "watching": bool(row.get("watching")),
+        "job": job,
+    }
+
+
+def _utc(moment: datetime.datetime | None) -> str | None:
+    return None if moment is None else moment.replace(tzinfo=datetime.UTC).isoformat(timespec="seconds")

@@ -1,0 +1,164 @@
+"""One worker: takes jobs until there are none, or for ever."""
+
+from __future__ import annotations
+
+import datetime
+import logging
+import math
+import time
+import traceback
+from collections import Counter
+from contextlib import ExitStack, suppress
+
+from neurojoint.database import facts, outages
+from neurojoint.database.connection import DATABASE_ERRORS, Connection
+from neurojoint.errors import NeurojointError, one_line
+from neurojoint.populate import events
+from neurojoint.populate.jobs import MAX_CRASHES, Holder, JobQueue, Key, Survey
+from neurojoint.populate.presence import present
+from neurojoint.populate.scope import Scope
+from neurojoint.stopping import raise_if_stopped
+
+_log = logging.getLogger(__name__)
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 1.0, 30.0  # seconds between a watcher's looks at the queue
+
+
+class Worker:
+    def __init__(self, connection: Connection, scope: Scope, tell: events.Listener, *, watch: bool) -> None:
+        self._connection, self._scope, self._tell, self._watch = connection, scope, tell, watch
+        self._started_at = datetime.datetime.now(datetime.UTC).replace(tzinfo=None)
+        self._account: str | None = None  # known while this worker is listed
+        self._in_hand: tuple[JobQueue, Key, Holder] | None = None
+        self._fruitless: Counter[tuple[str, Key]] = Counter()
+
+    def run(self) -> list[tuple[JobQueue, Survey]]:
+        """Returns how the jobs stood when there was nothing left to take."""
+        try:
+            return outages.patiently(
+                self._work,
+                lambda text: self._tell(events.Notice(text)),
+                math.inf if self._watch else outages.PATIENCE,
+            )
+        except BaseException:
+            # Without a server the job stays reserved, and the next worker finds it abandoned.
+            with suppress(*DATABASE_ERRORS, NeurojointError):
+                self._give_back()
+            raise
+
+    def _work(self) -> list[tuple[JobQueue, Survey]]:
+        self._account = None
+        self._give_back()
+        queues = [JobQueue(self._connection, name, self._scope) for name in self._scope.tables]
+        with ExitStack() as listing:
+            while True:
+                began = time.monotonic()
+                if self._watch:
+                    self._enlist(listing)
+                    facts.check_version(facts.read_facts(self._connection))
+                surveys = [(queue, queue.refresh()) for queue in queues]
+                if self._round(surveys, listing):
+                    continue
+                if not self._watch:
+                    return surveys
+                # Idle watchers of a large database take a small part of the server's time.
+                time.sleep(min(max(_SHORTEST_PAUSE, 10 * (time.monotonic() - began)), _LONGEST_PAUSE))
+
+    def _round(self, surveys: list[tuple[JobQueue, Survey]], listing: ExitStack) -> bool:
+        """Whether anything changed, which may have made further jobs possible."""
+        raise_if_stopped()
+        self._tell(events.Queued(sum(survey.pending + len(survey.running) for _, survey in surveys)))
+        changed = False
+        for queue, survey in surveys:
+            if survey.queued or survey.unqueued:
+                self._enlist(listing)
+                changed |= self._drain(queue)
+        # Abandoned jobs come last, so that one which kills its worker holds up no other.
+        return changed or self._recover(surveys)
+
+    def _enlist(self, listing: ExitStack) -> None:
+        if self._account is None:
+            # A machine that lacks the store must fail here, not turn every job into an error.
+            _ = self._connection.store.backend
+            account = self._connection.login_name()
+            listing.enter_context(present(self._connection, account, self._started_at, self._watch))
+            self._account = account
+
+    def _recover(self, surveys: list[tuple[JobQueue, Survey]]) -> bool:
+        abandoned = [(queue, row) for queue, survey in surveys for row in survey.abandoned]
+        for queue, row in abandoned:
+            if error := queue.recover(row):
+                self._tell(events.Failed(queue.name, queue.as_dict(row.key), error))
+        return bool(abandoned)
+
+    def _drain(self, queue: JobQueue) -> bool:
+        took_any, earlier = False, None
+        while (keys := queue.next_keys()) and keys != earlier:
+            for key in keys:
+                took_any |= self._take(queue, key)
+            earlier = keys
+        return took_any
+
+    def _take(self, queue: JobQueue, key: Key) -> bool:
+        raise_if_stopped()
+        with self._connection.lock(queue.lock_name(key), wait=False) as is_mine:
+            if not is_mine:
+                return False
+            holder = Holder.here(self._connection)
+            self._in_hand = queue, key, holder
+            is_reserved = queue.reserve(key, holder, self._account or "")
+            if is_reserved:
+                self._run_job(queue, key, holder)
+            self._in_hand = None
+        return is_reserved
+
+    def _run_job(self, queue: JobQueue, key: Key, holder: Holder) -> None:
+        named, began = queue.as_dict(key), time.monotonic()
+        self._tell(events.Started(queue.name, named))
+        try:
+            made = self._compute(queue, key)
+        except Exception as error:
+            raise_if_stopped()
+            if outages.is_passing(error):
+                raise
+            _log.debug("%s failed", events.job_name(queue.name, named), exc_info=True)
+            message = _explain(error)
+            queue.fail(key, holder, message, _storable(traceback.format_exc()))
+            self._fruitless.pop((queue.name, key), None)
+            self._tell(events.Failed(queue.name, named, message))
+            return
+        if made:
+            self._tell(events.Made(queue.name, named, time.monotonic() - began))
+        queue.complete(key, holder)
+
+    def _compute(self, queue: JobQueue, key: Key) -> bool:
+        """A job that breaks the connection every time must end as an error too, not go round for ever."""
+        job = queue.name, key
+        if self._fruitless[job] >= MAX_CRASHES:
+            raise NeurojointError(
+                f"It was begun {MAX_CRASHES} times, and each time the connection was lost or its inputs "
+                "changed. See the server's log."
+            )
+        self._fruitless[job] += 1
+        if made := queue.table.run_job(queue.as_dict(key)):
+            del self._fruitless[job]
+        return made
+
+    def _give_back(self) -> None:
+        if self._in_hand:
+            queue, key, holder = self._in_hand
+            queue.give_back(key, holder)
+            self._in_hand = None
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, NeurojointError):
+        text = str(error)
+    elif isinstance(error, MemoryError):
+        text = f"It needs more memory than is free ({error}). Try fewer --workers, or coarser parameters."
+    else:
+        text = f"{type(error).__name__}: {error}"
+    return _storable(one_line(text))
+
+
+def _storable(text: str) -> str:
+    return text.replace("\0", " ").encode(errors="backslashreplace").decode()
