@@ -12,7 +12,7 @@ from neurojoint.ingest.fortin.columns import LfpColumn, site_key, unit_column
 from neurojoint.ingest.fortin.files import BEHAVIOR, ENSEMBLE, ORIENTATION, TETRODE, files_by_matrix
 from neurojoint.ingest.fortin.scan import Contents, Scanner
 from neurojoint.ingest.reader import Options, Source, how_to_give
-from neurojoint.records import Channel, Probe, RawFile, Session, TimeSeries, Timing
+from neurojoint.records import Channel, Probe, RawFile, Session, TimeSeries, Timing, flatten_properties
 
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6}
 _LOWEST_RATE = 5.0  # below this, TimeBin is more likely to be in another unit than in seconds
@@ -29,6 +29,10 @@ def read(source: Source, options: Options) -> Session:
     ]
     times, timing = _clock(scanner, source, options, session.notes)
     session.recorded = timing.intervals()
+    # Epochs count rows, also in a session that has no LFP to carry their times.
+    session.properties |= flatten_properties(
+        {"rows": timing.n_samples, "rate": timing.rate, "stretches": timing.segments}, "TimeBin"
+    )
     session.raw_files = [RawFile(path=log, description="The writer's log") for log in source.raw_files]
     _add_ephys(session, files, scanner, times, timing, options)
     _add_behavior(session, files, times, timing)

@@ -60,7 +60,7 @@ def find_coverage(
 
 
 def _groups(starts: np.ndarray, spikes: list[Stamps]) -> tuple[list[np.ndarray], int]:
-    """Each spike's trial; numbers past the last stand for unlisted trials, and -1 for a spike with no time."""
+    """Each spike's trial. Numbers past the last are unlisted trials, and -1 is for a spike with no time."""
     timed = np.flatnonzero(np.isfinite(starts))
     by_start = timed[np.argsort(starts[timed], kind="stable")]
     unlisted: dict[float, int] = {}
