@@ -36,6 +36,7 @@ _NAMES_BY_MODULE = {
     "schemas.ephys": ("Probe", "Channel", "Recording", "Unit", "UnitConnection", "SourceMap"),
     "schemas.imaging": ("ImagingPlane", "ROI", "Traces", "Movie"),
     # Signals
+    "schemas.derived.lfp": ("LFP", "LFPParams"),
     # Spikes and activity
     # Files in and out
     "ingest.run": ("ingest_sessions",),

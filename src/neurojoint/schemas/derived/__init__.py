@@ -6,5 +6,6 @@ schema = dj.Schema()
 
 MODULES: tuple[str, ...] = (
     # Signals
+    "lfp",
     # Spikes and activity
 )

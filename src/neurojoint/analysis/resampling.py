@@ -1,0 +1,175 @@
+"""Low-pass filtering and resampling by any ratio, as a banded matrix product.
+
+Each output is a Kaiser-windowed sinc centred on its own time. Outputs are made in blocks that are counted
+from the start of their stretch, and every block is one matrix product of the same shape on one BLAS
+thread. That is why neither the chunk size nor the number of threads changes a bit of the result.
+"""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided, sliding_window_view
+from numpy.typing import ArrayLike
+
+from neurojoint.analysis.stretches import Read, Stretch, stretches
+from neurojoint.analysis.threads import thread_count
+from neurojoint.records import Timing
+
+ATTENUATION_DB = 70.0
+_STEPS_PER_OUTPUT = 4096  # an output's time is rounded to this fraction of its period, or finer
+# A product of this size takes BLAS's path for small matrices, which copies nothing.
+_BLOCK, _TILE = 8, 64  # outputs, columns
+_CHUNK_ROWS, _CHUNK_VALUES = 8192, 2**19
+
+Chunk = tuple[Stretch, int, int, int]  # its stretch, that stretch's first output, and its own range in it
+
+
+class Resampler:
+    """From a `source` timing to a lower `rate`. It is flat up to `passband` Hz and shut from rate / 2."""
+
+    def __init__(self, source: Timing, rate: float, passband: float) -> None:
+        if source.rate is None or source.segments is None or not 0 < 2 * passband < rate < source.rate:
+            raise ValueError(f"{source.rate} Hz cannot be resampled to {rate} Hz, flat up to {passband} Hz")
+        self._source_rate, self._rate, self._ratio = source.rate, rate, source.rate / rate
+        self._stretches = stretches(source)
+        self._lengths = [self._length(stretch) for stretch in self._stretches]
+        self._firsts = np.cumsum([0, *self._lengths])
+        starts = [stretch.segments[0, 1] for stretch in self._stretches]
+        self.timing = Timing(int(self._firsts[-1]), rate, np.column_stack([self._firsts[:-1], starts]))
+
+        self._n_phases = math.ceil(_STEPS_PER_OUTPUT / self._ratio)
+        taps = _taps(passband / source.rate, 0.5 / self._ratio, self._n_phases)
+        self._reach = taps.shape[1] // 2 - 1  # of the taps, before the sample that an output follows
+        self._shift = math.ceil((_BLOCK - 1) * self._ratio) + 1 + self._slips_per_block()
+        self._width = taps.shape[1] + self._shift
+        self._padded_taps = np.pad(taps, ((0, 0), (self._shift, self._shift)))
+
+    def _length(self, stretch: Stretch) -> int:
+        first, start = stretch.segments[-1]
+        span = (start - stretch.segments[0, 1]) + (stretch.stop - 1 - first) / self._source_rate
+        return math.floor(span * self._rate + 1e-6) + 1
+
+    def _slips_per_block(self) -> int:
+        joins = (stretch.segments[1:, 1] for stretch in self._stretches if len(stretch.segments) > 1)
+        counts = (np.searchsorted(at, at + _BLOCK / self._rate) - np.arange(len(at)) for at in joins)
+        return max((2 * int(count.max()) for count in counts), default=0)
+
+    def run(
+        self,
+        read: Read,
+        write: Callable[[int, np.ndarray], object],
+        gain: ArrayLike = 1.0,
+        offset: float = 0.0,
+        *,
+        chunk_rows: int | None = None,
+        threads: int | None = None,
+    ) -> None:
+        """Calls `write(first, float32 rows)` with all of `filtered * gain + offset`, from several threads."""
+        from threadpoolctl import threadpool_limits
+
+        sample = read(0, 1)
+        # float32 holds neither large integers nor the small differences on top of a large offset.
+        dtype = np.result_type(sample.dtype, np.float32).newbyteorder("=")
+        rows = sliding_window_view(self._padded_taps.astype(dtype), self._width, axis=1)
+        gain = np.asarray(gain, dtype=np.float64)
+        chunks = self._chunks(chunk_rows or max(_CHUNK_ROWS, _CHUNK_VALUES // max(sample.shape[1], 4)))
+        taking, ended = threading.Lock(), threading.Event()
+
+        def work() -> None:
+            try:
+                while not ended.is_set():
+                    with taking:
+                        chunk = next(chunks, None)
+                    if chunk is None:
+                        return
+                    stretch, origin, first, stop = chunk
+                    filtered = self._filter(read, rows, stretch, first, stop)
+                    write(origin + first, (filtered * gain + offset).astype(np.float32))
+            finally:
+                ended.set()
+
+        threads = threads or thread_count()
+        with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
+            helpers = [pool.submit(work) for _ in range(threads - 1)]
+            work()
+            for helper in helpers:
+                helper.result()
+
+    def _chunks(self, chunk_rows: int) -> Iterator[Chunk]:
+        step = _BLOCK * math.ceil(chunk_rows / self._ratio / _BLOCK)
+        for stretch, origin, length in zip(self._stretches, self._firsts, self._lengths, strict=False):
+            for first in range(0, length, step):
+                yield stretch, int(origin), first, min(first + step, length)
+
+    def _positions(self, stretch: Stretch, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The source sample that each output follows, and by how many phase steps."""
+        positions = outputs * self._ratio
+        if len(stretch.segments) > 1:
+            firsts, starts = stretch.segments.T
+            segment = np.searchsorted(starts, starts[0] + outputs / self._rate, side="right") - 1
+            positions += firsts[segment] - firsts[0] - (starts[segment] - starts[0]) * self._source_rate
+        return np.divmod(np.rint(positions * self._n_phases).astype(np.int64), self._n_phases)
+
+    def _filter(self, read: Read, rows: np.ndarray, stretch: Stretch, first: int, stop: int) -> np.ndarray:
+        n_blocks = -((first - stop) // _BLOCK)
+        samples, phases = self._positions(stretch, first + np.arange(n_blocks * _BLOCK).reshape(-1, _BLOCK))
+        starts = samples.min(axis=1)
+        shifts = self._shift - (samples - starts[:, None])
+        alike = (shifts == shifts[0]).all() and (phases == phases[0]).all()
+        matrices = rows[phases[0], shifts[0]] if alike else rows[phases, shifts]
+        low, high = int(starts.min()), int(starts.max()) + self._width
+        raw = _mirrored(read, stretch, low - self._reach, high - self._reach)
+        filtered = np.empty((n_blocks, _BLOCK, raw.shape[1]), rows.dtype)
+        for column in range(0, raw.shape[1], _TILE):
+            tile = np.ascontiguousarray(raw[:, column : column + _TILE], rows.dtype)
+            filtered[..., column : column + _TILE] = _product(matrices, tile, starts - low)
+        return filtered.reshape(-1, raw.shape[1])[: stop - first]
+
+
+def _taps(passband: float, stopband: float, n_phases: int) -> np.ndarray:
+    """(phase, tap), for an output that lies phase / n_phases after a sample. Edges are in cycles per sample."""
+    half = math.ceil((ATTENUATION_DB - 7.95) / (2.285 * 2 * np.pi * (stopband - passband)) / 2)
+    lags = np.arange(-half, half + 2) - np.arange(n_phases)[:, None] / n_phases
+    inside = 1 - (lags / half) ** 2
+    window = np.i0(0.1102 * (ATTENUATION_DB - 8.7) * np.sqrt(np.maximum(inside, 0))) * (inside >= 0)
+    taps = np.sinc((passband + stopband) * lags) * window
+    return taps / taps.sum(axis=1, keepdims=True)
+
+
+def _mirrored(read: Read, stretch: Stretch, first: int, stop: int) -> np.ndarray:
+    """Samples counted from the stretch's start. Beyond its ends it is mirrored."""
+    length = stretch.stop - stretch.first
+    if first >= 0 and stop <= length:
+        return read(stretch.first + first, stretch.first + stop)
+    period = max(2 * (length - 1), 1)
+    folded = np.arange(first, stop) % period
+    folded = np.minimum(folded, period - folded)
+    low = int(folded.min())
+    return read(stretch.first + low, stretch.first + int(folded.max()) + 1)[folded - low]
+
+
+def _product(matrices: np.ndarray, tile: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """An output whose taps touch a sample that is not finite is NaN; its neighbours in the block are not."""
+    width = matrices.shape[-1]
+    with np.errstate(invalid="ignore"):
+        product = matrices @ _windows(tile, starts, width)
+    if np.isfinite(product).all():
+        return product
+    missing = ~np.isfinite(tile)
+    product = matrices @ _windows(np.where(missing, 0, tile), starts, width)
+    touched = (matrices != 0).astype(np.float32) @ _windows(missing.astype(np.float32), starts, width)
+    return np.where(touched, np.nan, product)
+
+
+def _windows(tile: np.ndarray, starts: np.ndarray, width: int) -> np.ndarray:
+    """(block, width, column); a view where the blocks are evenly spaced."""
+    shape, strides = (len(tile) - width + 1, width, tile.shape[1]), (tile.strides[0], *tile.strides)
+    every = as_strided(tile, shape, strides, writeable=False)
+    steps = starts[1:] - starts[:-1]
+    is_even = len(steps) and steps[0] > 0 and (steps == steps[0]).all()
+    return every[:: steps[0]] if is_even else every[starts]
