@@ -111,8 +111,8 @@ def test_keys_are_short_safe_and_distinct(names):
     assert all(0 < len(key) <= 20 and not set(key) & set("%\\\0") for key in keys)
 
 
-def test_composed_and_decomposed_accents_are_one_key():
-    assert key_name("e\u0301t\u00e9 ", 64) == "\u00e9t\u00e9"
+def test_names_that_look_the_same_are_one_key():
+    assert key_name("e\u0301t\u00e9\u00a07 ", 64) == "\u00e9t\u00e9 7"
 
 
 @given(

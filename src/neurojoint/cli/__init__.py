@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import io
 import logging
 import os
 import sys
@@ -80,6 +81,8 @@ def main() -> None:
     # A datajoint.json in the working folder belongs to some other pipeline.
     os.environ.setdefault("DJ_IGNORE_CONFIG_FILE", "true")
     os.environ.setdefault("DJ_LOG_LEVEL", "WARNING")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # names with accents, in an ASCII locale
     if "--debug" in sys.argv:
         logging.basicConfig()
         logging.getLogger("neurojoint").setLevel(logging.DEBUG)

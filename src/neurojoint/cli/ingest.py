@@ -87,17 +87,18 @@ def ingest_and_tell(
     return reports
 
 
-def _tell(report: IngestReport) -> None:
+def describe(report: IngestReport) -> str:
     totals = {name.removesuffix("s").replace("roi", "ROI"): number for name, number in report.counts.items()}
     totals["event"] = sum(report.events.values())
     held = (
         ", ".join(count(number, noun) for noun, number in totals.items() if number)
         or "no units, trials or events"
     )
-    print(
-        printable(f"{report.status:9}  {report.subject}/{report.session} ({report.format}): {held}"),
-        flush=True,
-    )
+    return f"{report.status:9}  {report.subject}/{report.session} ({report.format}): {held}"
+
+
+def _tell(report: IngestReport) -> None:
+    print(printable(describe(report)), flush=True)
     if report.status != "unchanged":
         for note in report.notes[:_NOTES_SHOWN]:
             say(f"  note: {note}")

@@ -16,7 +16,7 @@ def storable(text: str) -> str:
 
 def key_name(name: str, max_length: int) -> str:
     """An altered name ends in a hash of the original, so that different names never share a key."""
-    name = unicodedata.normalize("NFC", name.strip("\0").strip())
+    name = unicodedata.normalize("NFC", name.strip("\0").strip().replace("\N{NO-BREAK SPACE}", " "))
     safe = _UNSAFE.sub("_", name)
     if safe == name and 0 < len(name) <= max_length:
         return name
