@@ -210,8 +210,9 @@ def field(value: Any, *names: str) -> Any:
     for name in names:
         if not is_empty(value.get(name)):
             return value[name]
+        lower = name.lower()
         for key, item in value.items():
-            if key.lower() == name.lower() and not is_empty(item):
+            if len(key) == len(lower) and key.lower() == lower and not is_empty(item):
                 return item
     return None
 

@@ -103,12 +103,13 @@ def _animal_in_metrics(metrics: dict[str, Any]) -> dict[str, Any]:
 
 def _read_units(reading: Reading, rig: Rig, xml: Element, cells: _Cellinfo) -> None:
     record = reading.session
+    metrics_have_trains = matfile.field(matfile.field(cells.metrics, "spikes"), "times") is not None
     if cells.spikes_file:
         record.units = units.from_spikes(reading, rig, cells.spikes_file, cells.spikes)
-    elif cells.phy_folder:
+    elif cells.phy_folder and not metrics_have_trains:
         record.units = phy.read_units(reading, rig, cells.phy_folder, cells.params)
         reading.used |= {part.path for part in reading.find("phy")}
-    else:
+    elif not metrics_have_trains:
         record.units = neuroscope.read_clusters(reading, rig, xml, reading.find("res", "clu"))
     if cells.metrics_file:
         metrics = units.from_metrics(reading, rig, cells.metrics_file, cells.metrics)

@@ -34,12 +34,8 @@ _CENTIMETRES |= {
 def read_behavior(reading: Reading, part: Part) -> None:
     struct = reading.struct(part)
     position = _take_position_fields(struct)
-    lengths = [
-        value.size
-        for value in map(position.get, ("x", "y", "linearized", "lin"))
-        if matfile.is_numeric(value)
-    ]
-    timing = take_timing(reading, part, struct, next(filter(None, lengths), 0))
+    n_samples = len(matfile.vector(matfile.field(position, "x", "y", "linearized", "lin")))
+    timing = take_timing(reading, part, struct, n_samples)
     before = _n_records(reading)
     unit = _add_positions(reading, part, position, struct, timing)
     take_trials(reading, part, struct, timing)

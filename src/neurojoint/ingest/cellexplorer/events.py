@@ -147,7 +147,7 @@ def _drop_flagged(reading: Reading, series: EventSeries, flagged: Any) -> dict[s
     times = {
         name: values[rows] for name in ("start", "stop") if (values := getattr(series, name)) is not None
     }
-    _select(series, np.setdiff1d(np.arange(count), rows))
+    _select(series, np.delete(np.arange(count), np.array(rows)))
     reading.note(f"{series.name}: {len(rows)} events flagged in curation were left out; see its properties.")
     return {"flagged": {"rows": np.array(rows) + 1, **times}}
 

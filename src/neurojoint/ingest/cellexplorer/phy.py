@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import csv
 import re
+import tokenize
 import warnings
 from collections import Counter
 from pathlib import Path
@@ -18,6 +19,7 @@ from neurojoint.ingest.cellexplorer import rig as rigs
 from neurojoint.ingest.cellexplorer.neuroscope import rows_by_cluster
 from neurojoint.ingest.cellexplorer.reading import FIX_OR_MOVE, Reading, listed, positive
 from neurojoint.ingest.cellexplorer.rig import Rig
+from neurojoint.ingest.npyfile import map_npy
 from neurojoint.ingest.reader import how_to_give
 from neurojoint.records import Unit
 from neurojoint.textfiles import read_text
@@ -106,10 +108,9 @@ def _rate(reading: Reading, rig: Rig, path: Path, params: dict[str, Any]) -> flo
 
 def _array(path: Path) -> np.ndarray:
     try:
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
-    except Exception as error:  # NumPy reports a damaged header with many types
-        cause = f"it is missing, truncated or not a NumPy array ({str(error)[:90]})"
-        raise InputError(path, cause, "Copy the sorter's output again.") from error
+        array = map_npy(path)
+    except tokenize.TokenError as error:
+        raise InputError(path, "its header is damaged", "Copy the sorter's output again.") from error
     if not matfile.is_numeric(array):
         raise InputError(path, "it does not hold numbers", "Copy the sorter's output again.")
     return array

@@ -209,6 +209,6 @@ def set_recorded(reading: Reading, rig: Rig, session: dict[str, Any]) -> None:
             record.recorded = np.array([[0.0, max(duration, last)]])
             return
     reading.note(
-        f"Spikes lie outside the session's {durations[0]:.1f} s (they reach from {first:.1f} to {last:.1f} s), "
+        f"Spikes lie outside the session's {durations[0]:.1f} s (from {first:.1f} to {last:.1f} s), "
         "so the recorded time is taken from the data."
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterable
 from pathlib import Path, PureWindowsPath
@@ -67,7 +68,11 @@ class Reading:
         """Fields as flat properties. `where` names their file or container in the note on those left out."""
         flat: Properties = {}
         for key, value in fields.items():
-            name, lost = f"{prefix}.{key}" if prefix else key, list[str]()
+            name = f"{prefix}.{key}" if prefix else key
+            if type(value) is float and not math.isnan(value):  # the short way for most cell metrics
+                flat[name] = value
+                continue
+            lost: list[str] = []
             found = flatten_properties(_tidy(value, key), name, lost)
             if len(found) > MAX_PROPERTIES_PER_FIELD:
                 found, lost = {}, [name]

@@ -23,7 +23,7 @@ _NAMES_A_LENGTH = re.compile(r"duration|latency|reaction|delay|size|amount|count
 
 def take_trials(reading: Reading, part: Part, struct: dict[str, Any], timing: Timing) -> None:
     """The session's first set of trials fills its trial table. Later ones become event types."""
-    trials = struct.get("trials")
+    trials: Any = struct.get("trials")
     if part.name.lower() == "trials" and matfile.field(struct, *_STARTS) is not None:
         _add(reading, part, part.name, struct, timing)
     elif matfile.is_numeric(trials) and trials.size:
@@ -57,7 +57,7 @@ def _add(reading: Reading, part: Part, name: str, fields: dict[str, Any], timing
     if bounds is None:
         return False
     start, stop, ids = bounds
-    about = {key: fields.pop(key) for key in ("nTrials", "stateName") if key in fields}
+    about: dict[str, Any] = {key: fields.pop(key) for key in ("nTrials", "stateName") if key in fields}
     columns = take_columns(fields, len(start))
     fields |= about
     record = reading.session

@@ -55,7 +55,7 @@ def take_waveforms(fields: dict[str, Any], n_channels: int, rate: float | None, 
 
 def _present(fields: dict[str, Any], names: tuple[str, ...]) -> str | None:
     for name in names:
-        if matfile.is_numeric(value := fields.get(name)) and value.size and value.ndim <= 2:
+        if matfile.is_numeric(fields.get(name)) and fields[name].size and fields[name].ndim <= 2:
             return name
     return None
 
