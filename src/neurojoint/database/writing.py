@@ -57,10 +57,10 @@ class Write:
         }
         return converters.get(column.kind, lambda value: value)
 
-    def _array(self, value: Any) -> str:
-        if not isinstance(value, StagedArray):
-            value = self.batch.put(value if isinstance(value, LazyArray) else np.asarray(value))
-        return json.dumps(value.stored)
+    def _array(self, value: Any) -> StagedArray:
+        if isinstance(value, StagedArray):
+            return value
+        return self.batch.put(value if isinstance(value, LazyArray) else np.asarray(value))
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -72,7 +72,9 @@ class Write:
 
     def insert(self) -> None:
         for table, rows in self._rows.items():
-            insert_rows(self._connection, table, rows)
+            columns = definition_of(table).columns.values()
+            arrays = [index for index, column in enumerate(columns) if column.kind == "array"]
+            insert_rows(self._connection, table, [_with_references(row, arrays) for row in rows])
 
     def commit(self) -> None:
         with self.transaction():
@@ -98,8 +100,16 @@ def insert_rows(
     if rows:
         definition = definition_of(table)
         head = f"INSERT INTO {table.full_table_name} ({', '.join(map(connection.quote, definition.columns))})"
-        tail = connection.adapter.skip_duplicates_clause(table.full_table_name, definition.key)
+        tail = connection.backend.skip_duplicates_sql(connection.quote(list(definition.columns)[-1]))
         connection.insert_many(head, rows, tail if skip_duplicates else "")
+
+
+def _with_references(row: tuple, arrays: list[int]) -> tuple:
+    """Left until the batch is finished, because only then has every array its checksum."""
+    for index in arrays:
+        if row[index] is not None:
+            row = (*row[:index], json.dumps(row[index].stored), *row[index + 1 :])
+    return row
 
 
 def _whole_number(value: Any) -> int:

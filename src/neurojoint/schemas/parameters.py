@@ -6,7 +6,10 @@ import hashlib
 import json
 import math
 import re
+from contextlib import suppress
 from typing import Any, ClassVar
+
+from datajoint.errors import DuplicateError
 
 from neurojoint.database.definitions import Column, definition_of
 from neurojoint.database.writing import insert_rows
@@ -53,7 +56,9 @@ class ParameterTable(Manual):
         is_new = not cls & {"params": name}
         if is_new:
             row = (name, _hash(values), connection.login_name(), *(values[key] for key in columns))
-            insert_rows(connection, cls, [row], skip_duplicates=True)
+            # Skipping duplicates takes the right to update on MySQL, which members lack here.
+            with suppress(DuplicateError):
+                insert_rows(connection, cls, [row])
         if cls.values(name) != values:
             raise NeurojointError(
                 f"{cls.__name__} already has a set {name!r} with other values, and sets never change. "

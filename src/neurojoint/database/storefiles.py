@@ -1,0 +1,89 @@
+"""The store as plain files, for upkeep. Paths are relative to the database's own folder in the store."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+from neurojoint.database import sharing
+from neurojoint.database.store import Store
+from neurojoint.durable import sync_path
+
+
+@dataclass(frozen=True, slots=True)
+class StoreFile:
+    path: str
+    size: int
+    modified: float  # seconds since 1970
+
+
+def list_files(store: Store, below: str) -> Iterator[StoreFile]:
+    """Files may come and go meanwhile. Links to folders are not followed."""
+    top = store.backend._full_path(below)
+    if store.folder is None:
+        store.backend.fs.invalidate_cache()
+        for path, info in store.backend.fs.find(top, detail=True).items():
+            yield StoreFile(below + path[len(top) :], info["size"], info["LastModified"].timestamp())
+        return
+    for folder, _, names in os.walk(top):
+        for name in names:
+            with suppress(FileNotFoundError):
+                status = os.lstat(path := f"{folder}/{name}")
+                yield StoreFile(below + path[len(top) :], status.st_size, status.st_mtime)
+
+
+def size_of(store: Store, path: str) -> int:
+    full_path = store.backend._full_path(path)
+    return os.path.getsize(full_path) if store.folder else store.backend.fs.size(full_path)
+
+
+def open_file(store: Store, path: str) -> IO[bytes]:
+    full_path = store.backend._full_path(path)
+    return open(full_path, "rb") if store.folder else store.backend.fs.open(full_path, "rb")
+
+
+@contextmanager
+def new_file(store: Store, path: str) -> Iterator[IO[bytes]]:
+    """Its content is durable when the block ends, and its name after `sync_folders`."""
+    full_path = store.backend._full_path(path)
+    if store.folder is None:
+        with store.backend.fs.open(full_path, "wb") as file:
+            yield file
+        return
+    sharing.make_folder(Path(full_path).parent)
+    with open(full_path, "wb") as file:
+        sharing.share_file(full_path)
+        yield file
+    sync_path(full_path)
+
+
+def sync_folders(store: Store, paths: list[str]) -> None:
+    if store.folder:
+        for folder in {"", *(folder for path in paths for folder in _folders_of(path))}:
+            sync_path(store.folder / folder)
+
+
+def remove_files(store: Store, paths: list[str]) -> None:
+    """Also removes the folders that this empties."""
+    backend = store.backend
+    if store.folder is None:
+        for path in paths:  # not fs.rm, which takes * and [ in a name for a pattern
+            with suppress(FileNotFoundError):
+                backend.fs.rm_file(backend._full_path(path))
+        return
+    for path in paths:
+        (store.folder / path).unlink(missing_ok=True)
+    # The top two levels stay, since a writer may be about to make its own folder in them.
+    emptied = {folder for path in paths for folder in _folders_of(path)[2:]}
+    for folder in sorted(emptied, reverse=True):
+        with suppress(OSError):
+            (store.folder / folder).rmdir()
+
+
+def _folders_of(path: str) -> list[str]:
+    parts = path.split("/")
+    return ["/".join(parts[:depth]) for depth in range(1, len(parts))]
