@@ -152,7 +152,7 @@ def test_suite2p_rois_and_traces(folder):
     )
     np.testing.assert_allclose(series["raw_traces"].data[:, 1], frames[:, 2:4, 3].mean(axis=1))
     np.testing.assert_allclose(series["raw_traces_wo"].data[:, 1], frames[:, 3, 3])
-    np.testing.assert_array_equal(series["spks_suite2p"].data, spikes[CELLS].T)
+    np.testing.assert_array_equal(series["spks_suite2p"].data[:], spikes[CELLS].T)
     assert series["raw_traces"].rate == 8
 
 
@@ -166,7 +166,7 @@ def test_real_suite2p_output_needs_no_movie_and_refuses_a_foreign_one(data, fold
     assert table["image_mask"].data.shape == (21, 176, 156)
     assert mask_pixels(table) == [sorted(np.c_[roi["ypix"], roi["xpix"]].tolist()) for roi in stat]
     np.testing.assert_array_equal(
-        ophys["fluorescence_all_cells"]["F_suite2p"].data, np.load(plane / "F.npy")[cells].T
+        ophys["fluorescence_all_cells"]["F_suite2p"].data[:], np.load(plane / "F.npy")[cells].T
     )
     movie(folder)
     with pytest.raises(InputError, match=r"\(176, 156\) rows and columns"):
@@ -217,3 +217,21 @@ def test_a_raster_of_other_cells_is_refused(folder):
     np.save(folder / "raster.npy", np.zeros((7, 40)))
     with pytest.raises(InputError, match=r"raster\.npy: there are rasters for 7 cells, but all_cells has 3"):
         build(folder)
+
+
+def test_a_stat_file_cascade_activity_and_suite2ps_shifts(folder):
+    movie(folder)
+    suite2p(folder / "s2p")
+    rates = np.random.default_rng(0).random((4, 40))
+    np.savez(folder / "cascade.npz", predictions=rates, other=[1])
+    np.save(folder / "ops.npy", {"xoff": np.arange(40), "yoff": -np.arange(40)})
+    config = """
+        ConvertNeuralActivityToNWB: {cascade_raster: {extension: npz}, descr: {value: cascade}}
+        ConvertSuite2pRoisToNWB: {stat: {dir: s2p, keyword: stat}, data_id: {value: a}}
+        ConvertCiMovieToNWB:
+          motion_corrected_file_name: {extension: tif}
+          xy_translation_file_name: {keyword: ops}
+    """
+    nwb, _ = build(folder, config)
+    np.testing.assert_array_equal(nwb.processing["ophys"]["fluorescence_a"]["cascade"].data, rates.T)
+    assert nwb.acquisition["xy_translation"].data[7].tolist() == [7, -7]

@@ -33,6 +33,11 @@ def test_encodings_and_line_ends(tmp_path, encoding, line_end):
     assert build(tmp_path)[0].institution == "Université"
 
 
+def test_pasted_text_and_tabs(tmp_path):
+    path = put(tmp_path / "a.yaml", "a:\n\tspecies:\xa0Mus\xa0musculus\n\tname: Zoe\u0301")
+    assert load_mapping(path, []) == {"a": {"species": "Mus musculus", "name": "Zo\xe9"}}
+
+
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
@@ -72,6 +77,7 @@ def test_ages(tmp_path, age, expected):
         ("a: 1\na: 2", "line 2 gives a"),
         ("a: b: c", "line 1"),
         ("- a", "key: value"),
+        ("a:\n  b:\n\tc: 1", "line 3"),
         ("a: &x [*x]", "not valid"),
     ],
 )

@@ -95,6 +95,8 @@ def test_pynapple_opens_it(converted):
     np.testing.assert_array_equal(file["raster_dur"].values, (SCORES >= 0.5).T)
     np.testing.assert_allclose(file["raw_traces"].t, FRAME_TIMES)
     np.testing.assert_allclose(file["twitches"].values, [[0.8, 0.9], [5.0, 5.1]])
+    spikes = np.load(converted[1] / "suite2p" / "spks.npy")
+    np.testing.assert_array_equal(file["spks_suite2p"].values[:], spikes[CELLS].T)
     np.testing.assert_allclose(file["LFP"].values[:], 2.5)
 
 

@@ -100,8 +100,19 @@ def test_an_embedded_movie_is_referenced_and_flags_fill_gaps(tmp_path, monkeypat
 
 def test_detection_imports_nothing_heavy(folder):
     code = (
-        "import os, sys, pathlib; from neurojoint.ingest import cicada, suite2p; p = pathlib.Path(sys.argv[1]);"
+        "import os, sys, pathlib; from neurojoint.ingest import cicada, suite2p;"
+        "p = pathlib.Path(sys.argv[1]);"
         "assert cicada.detect(p, os.listdir(p)) and suite2p.detect(p / 'suite2p', ['plane0']);"
         "print(sorted({'pynwb', 'h5py', 'scipy', 'datajoint'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", code, folder], text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize("with_suite2p", [True, False])
+def test_real_imagej_rois_without_a_movie(data, tmp_path, with_suite2p):
+    for name in ("20150429.zip", "suite2p")[: 1 + with_suite2p]:
+        (metadata(tmp_path) / name).symlink_to(data / "imaging/fissa-suite2p-example" / name)
+    session = read(tmp_path)
+    drawn = {roi.source_id: roi.pixels for roi in session.rois if roi.segmentation == "imagej"}
+    assert len(session.rois) == 4 + 21 * with_suite2p
+    assert (drawn["01"].min(axis=0).tolist(), drawn["01"].max(axis=0).tolist()) == ([151, 17], [173, 43])

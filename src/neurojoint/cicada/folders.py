@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from os import PathLike
 from pathlib import Path
@@ -58,11 +59,15 @@ def matching(
         name
         for name in sorted(names, key=lambda name: (name.lower(), name))
         if not name.startswith(".")
-        and all(word.lower() in name.lower() for word in keywords)
-        and not any(word.lower() in name.lower() for word in excluded if word)
+        and all(_folded(word) in _folded(name) for word in keywords)
+        and not any(_folded(word) in _folded(name) for word in excluded if word)
     ]
     endings = dict.fromkeys(f".{extension.lower().lstrip('*.')}" for extension in extensions) or [""]
     return [name for ending in endings for name in fitting if name.lower().endswith(ending)]
+
+
+def _folded(text: str) -> str:
+    return unicodedata.normalize("NFC", text).lower()
 
 
 def is_session(names: Sequence[str]) -> bool:

@@ -78,7 +78,7 @@ class RoiSet:
         self,
         job: Job,
         name: str,
-        frames_by_rois: np.ndarray,
+        frames_by_rois: np.ndarray | Streamed,
         description: str,
         path: Path,
         *,
@@ -97,7 +97,7 @@ class RoiSet:
             unit=unit,
             rois=self.table.create_roi_table_region("The ROI of each column", region=rois.tolist()),
             description=description,
-            **job.frame_timing(len(frames_by_rois), path),
+            **job.frame_timing(frames_by_rois.shape[0], path),
             **control,
         )
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import math
 import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -51,11 +52,15 @@ def load_mapping(path: Path, notes: list[str]) -> dict[str, Any]:
 
 def _documents(text: str) -> list[yaml.Node]:
     # Pasted text brings no-break spaces, which YAML would take for part of a key.
-    text = re.sub(r"(?m)^[ \xa0]+|[:-]\xa0+", lambda found: found[0].replace("\xa0", " "), text)
+    text = unicodedata.normalize("NFC", text.replace("\xa0", " "))
     try:
         return list(yaml.compose_all(text, yaml.BaseLoader))
     except yaml.MarkedYAMLError:
-        return list(yaml.compose_all(text.expandtabs(8), yaml.BaseLoader))
+        # YAML refuses tabs. As indentation they have a clear meaning only where no line has spaces instead.
+        mixed = re.search(r"(?m)^\t* +[^\s#]", text) and re.search(r"(?m)^ *\t\s*[^\s#]", text)
+        if mixed:
+            raise
+        return list(yaml.compose_all(text.replace("\t", " "), yaml.BaseLoader))
 
 
 class _Builder:

@@ -36,13 +36,15 @@ def convert_imaging(
     embed = job.may_embed and str(format).lower() == "tiff"
     if yaml_file_name is not None:
         _add_imaging_keys(job, job.path("yaml_file_name", yaml_file_name))
-    job.rate = job.literal("ci_sampling_rate", ci_sampling_rate).number("ci_sampling_rate") or job.rate
+    if "imaging_rate" not in job.overrides:
+        job.rate = job.literal("ci_sampling_rate", ci_sampling_rate).number("ci_sampling_rate") or job.rate
     corrected = original = None
     if motion_corrected_file_name is not None:
         movie = _open(job, job.path("motion_corrected_file_name", motion_corrected_file_name))
         corrected = _add_movie(job, "motion_corrected_ci_movie", movie, embed)
         job.movie = job.movie or movie
-    if original_name := original_movie_file_name or non_motion_corrected_file_name:
+    original_name = original_movie_file_name or non_motion_corrected_file_name
+    if original_name not in (None, motion_corrected_file_name):
         path = job.path("original_movie_file_name", original_name)
         original = _add_movie(job, "original_ci_movie", _open(job, path), embed)
     if xy_translation_file_name is not None:

@@ -11,8 +11,10 @@ from neurojoint.cicada import outlines
 from neurojoint.cicada.arrays import load_array, numeric
 from neurojoint.cicada.job import Job, safe_name
 from neurojoint.cicada.roi_sets import CellTypes, add_mean_image, add_rois
+from neurojoint.cicada.streaming import Streamed
 from neurojoint.errors import InputError
 from neurojoint.ingest import suite2p_files
+from neurojoint.ingest.npyfile import map_npy
 
 _SUITE2P_TRACES = {
     "F": "suite2p's weighted mean of each ROI",
@@ -66,11 +68,17 @@ def convert_suite2p(
     if labels is not None:
         roi_set.table.add_column("iscell", "suite2p's label and its probability", data=labels[rows])
     for name, description in _SUITE2P_TRACES.items():
-        traces = suite2p_files.read_traces(folder / f"{name}.npy", len(pixels))
-        if traces is not None:
-            roi_set.add_series(job, f"{name}_suite2p", traces[rows].T, description, folder / f"{name}.npy")
+        file = folder / f"{name}.npy"
+        if (traces := suite2p_files.read_traces(file, len(pixels))) is not None and traces.size:
+            roi_set.add_series(job, f"{name}_suite2p", _streamed(file, traces, rows), description, file)
     if np.shape(settings.get("meanImg", 0)) == shape:
         add_mean_image(job, settings["meanImg"])
+
+
+def _streamed(path: Path, traces: np.ndarray, rows: np.ndarray) -> Streamed:
+    """Mapping the file anew for each block lets go of the pages that were read."""
+    shape = (traces.shape[1], len(rows))
+    return Streamed(lambda first, stop: np.asarray(map_npy(path)[rows, first:stop]).T, shape, traces.dtype)
 
 
 def _plane_folder(job: Job, folder: Path) -> Path | None:
