@@ -132,7 +132,7 @@ class Resampler:
 
 
 def _taps(passband: float, stopband: float, n_phases: int) -> np.ndarray:
-    """(phase, tap), for an output that lies phase / n_phases after a sample. Edges are in cycles per sample."""
+    """(phase, tap), for an output phase / n_phases after a sample. The edges are in cycles per sample."""
     half = math.ceil((ATTENUATION_DB - 7.95) / (2.285 * 2 * np.pi * (stopband - passband)) / 2)
     lags = np.arange(-half, half + 2) - np.arange(n_phases)[:, None] / n_phases
     inside = 1 - (lags / half) ** 2

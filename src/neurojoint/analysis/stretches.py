@@ -15,6 +15,7 @@ Read = Callable[[int, int], np.ndarray]
 
 # A drifting clock is stored as segments that miss each other by up to one sample.
 _LARGEST_SLIP = 1.001
+_PIECE_ROWS, _PIECE_VALUES = 2**17, 2**21
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,19 @@ def stretches(timing: Timing) -> list[Stretch]:
         for first, stop, group in zip(bounds, bounds[1:], groups, strict=False)
         if stop > first
     ]
+
+
+def spans(timing: Timing, kept: np.ndarray) -> np.ndarray:
+    """(span, 2): the first and stop sample of each unbroken run that lies in the merged intervals."""
+    found = [np.empty((0, 2), np.int64)]
+    for stretch in stretches(timing):
+        firsts, starts = stretch.segments.T
+        segment = np.maximum(np.searchsorted(starts, kept, side="right") - 1, 0)
+        # A sample that is at an interval's start on paper can be a rounding error before it.
+        bounds = firsts[segment] + np.ceil((kept - starts[segment]) * timing.rate - 1e-6)
+        bounds = np.clip(bounds, stretch.first, stretch.stop).astype(np.int64)
+        found.append(bounds[bounds[:, 1] > bounds[:, 0]])
+    return np.vstack(found)
 
 
 @dataclass(frozen=True)
@@ -68,17 +82,14 @@ class Signal:
             return self
 
         def read(first: int, stop: int) -> np.ndarray:
-            inside = intervals.contains(kept, self.timing.times(first, stop))
+            inside = intervals.contains(kept, self.timing.times(first, stop) + intervals.TOUCHING)
             return np.where(inside[:, None], self.read(first, stop), np.nan)
 
         return Signal(read, self.timing, self.n_columns)
 
-    def piece_length(self, margin: int = 0) -> int:
-        return max(min(2**20 // self.n_columns, 2**17), 2 * margin, 1)
-
     def pieces(self, margin: int = 0, length: int | None = None) -> Iterator[Piece]:
         """Every sample is in the core of exactly one."""
-        length = length or self.piece_length(margin)
+        length = length or max(min(_PIECE_VALUES // self.n_columns, _PIECE_ROWS), 2 * margin, 1)
         for stretch in stretches(self.timing):
             for first in range(stretch.first, stretch.stop, length):
                 stop = min(first + length, stretch.stop)

@@ -13,11 +13,11 @@ from neurojoint.analysis.resampling import Resampler
 from neurojoint.analysis.stretches import Signal
 from neurojoint.database.writing import Write
 from neurojoint.errors import UsageError
-from neurojoint.schemas import series
+from neurojoint.schemas import ephys, series  # noqa: F401
 from neurojoint.schemas.base import TIMING_COLUMNS, Part
 from neurojoint.schemas.computed import CODE_VERSION_COLUMN, Computed
 from neurojoint.schemas.derived import samples, schema, times
-from neurojoint.schemas.derived.detected import AboveDetectedEvents
+from neurojoint.schemas.derived.detected import AboveDetectedEvents, refuse_detected_types
 from neurojoint.schemas.ephys import Recording
 from neurojoint.schemas.parameters import PARAMS_COLUMNS, ParameterTable, require
 from neurojoint.schemas.session import Session, samples_of
@@ -50,6 +50,7 @@ class LFPParams(AboveDetectedEvents, ParameterTable):
             values["passband"] is None or 0 < values["passband"] <= 0.45 * values["rate"],
             "passband must be above 0 and at most 0.45 of the rate",
         )
+        refuse_detected_types(values["exclude"])
         times.warn_of_unknown_events(values)
 
 
@@ -63,7 +64,7 @@ class LFP(AboveDetectedEvents, Computed):
     origin          : enum('wideband', 'source')  # filtered down from wideband, or the source's own as it is
     n_channels      : int32
     channels        : <npy@arrays>   # the channel of each column
-    data = null     : <npy@arrays>   # (sample, column) float32; null for the source's own, which is not copied
+    data = null     : <npy@arrays>   # (sample, column) float32; the source's own is not copied
     data_unit       : varchar(64)    # uV where the source gives the scale
     excluded = null : <npy@arrays>   # (interval, 2) s that are read as NaN
     {TIMING_COLUMNS}
