@@ -23,6 +23,10 @@ _COMMAND_MODULES = (
     "populate",
     "query",
     "params",
+    "convert",
+    "export",
+    "delete",
+    "user",
     "upkeep",
     "db",
 )

@@ -6,6 +6,7 @@ import datetime
 import math
 import pickle
 import re
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -20,6 +21,7 @@ from neurojoint.errors import InputError
 _DAMAGE = (
     OSError, EOFError, ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError,
     MemoryError, SyntaxError, RuntimeError, pickle.UnpicklingError, zipfile.BadZipFile, zlib.error,
+    tokenize.TokenError,
 )  # fmt: skip
 
 

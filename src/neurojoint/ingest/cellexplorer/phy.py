@@ -5,7 +5,6 @@ from __future__ import annotations
 import ast
 import csv
 import re
-import tokenize
 import warnings
 from collections import Counter
 from pathlib import Path
@@ -107,10 +106,7 @@ def _rate(reading: Reading, rig: Rig, path: Path, params: dict[str, Any]) -> flo
 
 
 def _array(path: Path) -> np.ndarray:
-    try:
-        array = map_npy(path)
-    except tokenize.TokenError as error:
-        raise InputError(path, "its header is damaged", "Copy the sorter's output again.") from error
+    array = map_npy(path)
     if not matfile.is_numeric(array):
         raise InputError(path, "it does not hold numbers", "Copy the sorter's output again.")
     return array
