@@ -3,6 +3,7 @@ import os
 import matio
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from support.fortin_files import (
     BANDS,
@@ -21,7 +22,7 @@ from support.handmade_mat import VERSIONS, Structs, save_mat
 
 from neurojoint.errors import InputError
 from neurojoint.ingest import fortin
-from neurojoint.ingest.fortin import matrix, scratch
+from neurojoint.ingest.fortin import matrix, scratch, unpack
 from neurojoint.ingest.reader import Options
 from neurojoint.simulate import fortin as simulate_fortin
 from neurojoint.simulate.experiment import simulate
@@ -52,6 +53,7 @@ def spikes(counts):
 def test_tetrode_files_give_units_lfp_and_bands(tmp_path, version, monkeypatch):
     monkeypatch.setattr(matrix, "_BLOCK_BYTES", 100_000)
     monkeypatch.setattr(scratch, "_BLOCK_BYTES", 10_000)
+    monkeypatch.setattr(unpack, "_PIECE_BYTES", 70_000)
     t2, t10 = tetrode("T2"), tetrode("T10", 1)
     session = read(save_session(tmp_path / "day3", version=version, T10=t10, T2=t2))
     assert session.name == "day3" and session.subject.name is None
@@ -380,6 +382,15 @@ def test_a_damaged_tetrode_file_fails_the_session(tmp_path, version, damage):
     )
     with pytest.raises(InputError, match="x_T3.mat"):
         read(tmp_path)
+
+
+@pytest.mark.parametrize("version", ["5", *VERSIONS])
+@pytest.mark.parametrize("stored_as", [np.uint16, np.float32, scipy.sparse.csc_array])
+def test_matrices_that_are_not_plain_doubles(tmp_path, version, stored_as):
+    values = stored_as(np.column_stack([np.arange(N_ROWS) + 5000.0, column([0, 77], [2, 1])]))
+    variables = {"ensembleMatrixColIDs": ["TimeBin", "", "T1-U1"], "ensembleMatrix": values}
+    save_mat(tmp_path / "EnsembleMatrix.mat", variables, version)
+    assert read(tmp_path, time_unit="ms").units[0].spike_times.tolist() == [5, 5, 5.077]
 
 
 def test_detection_needs_a_matrix_or_the_formats_name(tmp_path):

@@ -14,6 +14,7 @@ import numpy as np
 
 from neurojoint.errors import InputError
 from neurojoint.ingest import matfile
+from neurojoint.ingest.fortin.unpack import unpack
 
 MAX_ROWS = 200_000_000  # 55 hours at 1 kHz
 MAX_COLUMNS = 10_000
@@ -65,7 +66,7 @@ class MarkCollector:
 class Matrix:
     path: Path
     names: list[str]  # "" for a column without a name
-    data: Any  # (column, row): an HDF5 dataset, or a dense or sparse array
+    data: Any  # (column, row): an HDF5 dataset, an unpacked file, or a dense or sparse array
 
     @property
     def n_rows(self) -> int:
@@ -100,6 +101,12 @@ def open_matrix(path: Path, variable: str) -> Iterator[Matrix]:
             if is_plain:
                 yield _checked(path, variable, names, stored)
                 return
+    else:
+        with _reporting_damage(path):
+            unpacked = unpack(path, variable)
+        if unpacked is not None:
+            yield _checked(path, variable, names, unpacked)
+            return
     whole: Any = matfile.load(path, [variable])[variable]
     if not (matfile.is_numeric(whole) or hasattr(whole, "toarray")) or whole.ndim != 2:
         raise InputError(path, f"{variable} is not a matrix of numbers", _WRITE_AGAIN)
@@ -134,6 +141,6 @@ def _checked(path: Path, variable: str, names: list[str], data: Any) -> Matrix:
 def _reporting_damage(path: Path) -> Iterator[None]:
     try:
         yield
-    except (OSError, KeyError, RuntimeError, zlib.error) as error:
+    except (OSError, EOFError, KeyError, RuntimeError, zlib.error) as error:
         cause = f"the MAT file is truncated or damaged ({str(error)[:150]})"
         raise InputError(path, cause, "Copy the file again from its source.") from error

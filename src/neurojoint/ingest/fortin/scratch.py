@@ -1,4 +1,4 @@
-"""Parks float32 columns in a temporary file.
+"""Parks columns in a temporary file.
 
 MATLAB compresses all the columns of a matrix together, so fetching any one costs as much as reading the
 whole file. Parking them saves those passes without holding them in memory.
@@ -20,14 +20,14 @@ _BLOCK_BYTES = 8 * 2**20
 
 
 class Scratch:
-    def __init__(self, n_rows: int) -> None:
-        self.n_rows = n_rows
+    def __init__(self, n_rows: int, dtype: np.dtype = DTYPE) -> None:
+        self.n_rows, self._dtype = n_rows, dtype
         self._file, path = tempfile.mkstemp(prefix="neurojoint-")
         os.unlink(path)  # the space is freed even if this process is killed
         weakref.finalize(self, os.close, self._file)
 
     def write(self, column: int, first: int, values: np.ndarray) -> None:
-        pending, offset = memoryview(values.astype(DTYPE).tobytes()), self._offset(column, first)
+        pending, offset = memoryview(values.astype(self._dtype).tobytes()), self._offset(column, first)
         try:
             while pending:
                 written = os.pwrite(self._file, pending, offset)
@@ -40,11 +40,15 @@ class Scratch:
 
     def blocks(self, columns: Sequence[int]) -> Iterator[np.ndarray]:
         """Consecutive (row, column) blocks of these columns."""
-        step = max(_BLOCK_BYTES // (DTYPE.itemsize * len(columns)), 1)
+        step = max(_BLOCK_BYTES // (self._dtype.itemsize * len(columns)), 1)
         for first in range(0, self.n_rows, step):
-            size = min(step, self.n_rows - first) * DTYPE.itemsize
-            parts = [os.pread(self._file, size, self._offset(column, first)) for column in columns]
-            yield np.column_stack([np.frombuffer(part, DTYPE) for part in parts])
+            yield self.read(columns, first, min(first + step, self.n_rows)).T
+
+    def read(self, columns: Sequence[int], first: int, stop: int) -> np.ndarray:
+        """(column, row) of the rows from `first` up to `stop`."""
+        size = (stop - first) * self._dtype.itemsize
+        parts = [os.pread(self._file, size, self._offset(column, first)) for column in columns]
+        return np.stack([np.frombuffer(part, self._dtype) for part in parts])
 
     def _offset(self, column: int, row: int) -> int:
-        return (column * self.n_rows + row) * DTYPE.itemsize
+        return (column * self.n_rows + row) * self._dtype.itemsize
