@@ -21,7 +21,7 @@ warnings.filterwarnings("ignore", "No datajoint.json found")
 
 _NAMES_BY_MODULE = {
     "errors": ("InputError", "NeurojointError", "UsageError"),
-    "schemas.activation": ("connect",),
+    "schemas.activation": ("connect", "user_schema"),
     "schemas.catalog": ("add_params",),
     "schemas.session": (
         "Subject",
@@ -38,12 +38,15 @@ _NAMES_BY_MODULE = {
     # Signals
     "schemas.derived.lfp": ("LFP", "LFPParams"),
     # Spikes and activity
+    "schemas.derived.bins": ("BinnedSpikes", "TrialTensor"),
+    "schemas.derived.rate_maps": ("RateMap",),
     # Files in and out
     "ingest.run": ("ingest_sessions",),
     "cicada": ("ConvertToNWB", "convert_data_to_nwb", "find_dir_to_convert"),
     "export.fortin_epochs": ("extract_epochs",),
     "export.pynapple": ("to_pynapple",),
     # Running a lab
+    "schemas.log": ("Deletion",),
     "populate.run": ("populate_tables",),
 }
 _MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}

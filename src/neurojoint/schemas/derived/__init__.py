@@ -8,4 +8,6 @@ MODULES: tuple[str, ...] = (
     # Signals
     "lfp",
     # Spikes and activity
+    "rate_maps",
+    "bins",
 )

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from typing import Any
 
 import datajoint as dj
 import numpy as np
+from datajoint.condition import AndList
 
 from neurojoint.analysis import intervals
 from neurojoint.database.definitions import definition_of
@@ -15,11 +17,10 @@ from neurojoint.schemas.session import Event, EventType
 
 Key = dict[str, Any]
 
-DURING_COLUMN = (
-    "during = null : varchar(128)   # only the intervals of this event type; null for all the time"
-)
-EXCLUDE_COLUMN = "exclude = null : varchar(1000)   # kinds (invalid, manipulation) or event types to leave out, with commas"
+DURING_COLUMN = "during = null : varchar(128)   # only the intervals of this event type; null for all time"
+EXCLUDE_COLUMN = "exclude = null : varchar(1000)   # event types or kinds to leave out: manipulation,invalid"
 DEFAULT_EXCLUDE = "invalid"
+TRIAL_TIMES = {"trial_start": "start", "trial_stop": "stop"}  # what `align` takes besides event types
 
 
 def session_of(key: Key) -> Key:
@@ -56,8 +57,15 @@ def selected_intervals(key: Key, params: dict[str, Any]) -> np.ndarray:
     )
 
 
+def restricted(query: Any, *conditions: str) -> Any:
+    """`query & condition` for SQL with subqueries, whose names DataJoint would look for in `query`."""
+    result = copy.copy(query)
+    result._restriction = AndList([*query.restriction, *conditions])
+    return result
+
+
 def has_event_type(parameters: Any, column: str = "during", *, lasting: bool = True) -> str:
-    """A restriction for `Session * parameters`: `column` is null, or names events that the session has.
+    """SQL for `restricted(Session * parameters, ...)`: `column` is null, or names events of the session.
 
     With `lasting`, at least one of them must be an interval.
     """
@@ -73,7 +81,7 @@ def warn_of_unknown_events(values: dict[str, Any]) -> None:
     """For `check`: a mistyped name excludes nothing, or makes no job. Later sessions may yet bring it."""
     kinds = definition_of(EventType).columns["kind"].choices
     names = [name for name in _listed(values.get("exclude") or "") if name not in kinds]
-    names += [values[column] for column in ("during", "align", "event") if values.get(column)]
+    names += [values[key] for key in ("during", "align") if values.get(key) not in (None, *TRIAL_TIMES)]
     if not names:
         return
     known = [row["event_type"] for row in (dj.U("event_type") & EventType).to_dicts()]

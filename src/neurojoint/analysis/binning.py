@@ -1,0 +1,127 @@
+"""Spike counts and mean trace values in time bins, along a session or around events."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from neurojoint.analysis import limits
+from neurojoint.analysis.observation import ranges, time_before, tolerance
+
+_SPIKES_AT_ONCE = 1 << 22
+
+
+@dataclass(frozen=True)
+class Bins:
+    """A row of `count` bins from each of `starts`. A bin holds its left edge and not its right one, and a
+    time that misses an edge by rounding error counts as on it. A row whose start is NaN is missing."""
+
+    starts: np.ndarray
+    size: float
+    count: int
+
+    @classmethod
+    def covering(cls, start: float, stop: float, size: float) -> Bins:
+        """One row whose edges are multiples of `size`, so that they do not depend on where the data begin."""
+        limits.check_size(
+            ((stop - start) / size,),
+            limits.IN_MEMORY,
+            f"Bins of {size:g} s from {start:g} to {stop:g} s",
+            "Use a larger bin_size; if those times are wrong, correct the stray timestamp and ingest again.",
+        )
+        slack = tolerance(np.array([start, stop]))
+        first = math.floor((start + slack) / size)
+        return cls(np.array([first * size]), size, max(math.ceil((stop - 2 * slack) / size) - first, 0))
+
+    @classmethod
+    def around(cls, times: np.ndarray, start: float, stop: float, size: float) -> Bins:
+        """A row for each time. The last bin is whole even where that takes it past `stop`."""
+        return cls(times + start, size, max(math.ceil((stop - start) / size - 1e-9), 1))
+
+    @cached_property
+    def slack(self) -> float:
+        return tolerance(self.starts, self.starts + self.size * self.count)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.starts), self.count
+
+    def locate(self, times: np.ndarray, rows: slice = slice(None)) -> tuple[slice | np.ndarray, np.ndarray]:
+        """Which of the sorted times fall in a bin, and in which: `bin * len(starts) + row`."""
+        starts = self.starts[rows] - self.slack
+        firsts, stops = times.searchsorted(starts), times.searchsorted(starts + self.size * self.count)
+        if len(self.starts) == 1:
+            inside = slice(firsts[0], stops[0])
+            return inside, self._bin_of(times[inside] - starts[0])
+        chosen, lengths = ranges(firsts, stops), stops - firsts
+        lags = times.take(chosen)
+        lags -= starts.repeat(lengths)
+        places = self._bin_of(lags)
+        places *= len(self.starts)
+        places += np.arange(*rows.indices(len(self.starts))).repeat(lengths)
+        return chosen, places
+
+    def _bin_of(self, lags: np.ndarray) -> np.ndarray:
+        lags *= 1 / self.size
+        places = lags.astype(np.intp)
+        return np.minimum(places, self.count - 1, out=places)
+
+    def observed(self, spans: np.ndarray, *, wholly: bool = False) -> np.ndarray:
+        """(row, bin): whether any of a bin, or all of it, lies in the merged intervals."""
+        edges = self.starts[:, None] + self.size * np.arange(self.count + 1)
+        seconds = np.diff(time_before(spans, edges), axis=1)
+        slack = 2 * max(self.slack, tolerance(spans))
+        return seconds > (self.size - 2 * slack if wholly else slack)
+
+
+def count_dtype(trains: Iterable[np.ndarray], bin_size: float) -> np.dtype:
+    """The narrowest integers that are sure to hold every count, found without counting."""
+    trains = list(trains)
+    for dtype in (np.uint8, np.uint16):
+        # A count too large for the type takes in two spikes that are half its range apart.
+        half = (np.iinfo(dtype).max + 1) // 2
+        if all((np.diff(train[::half]) > 1.5 * bin_size).all() for train in trains):
+            return np.dtype(dtype)
+    return np.dtype(np.uint32 if max(map(len, trains)) < 2**32 else np.uint64)
+
+
+def count_spikes(train: np.ndarray, bins: Bins, dtype: np.dtype) -> np.ndarray:
+    """(row, bin) counts of one sorted train. Rows may overlap."""
+    counts = np.zeros(len(bins.starts) * bins.count, dtype)
+    for rows in _row_blocks(train, bins):
+        np.add.at(counts, bins.locate(train, rows)[1], dtype.type(1))
+    return counts.reshape(bins.count, len(bins.starts)).T
+
+
+def _row_blocks(train: np.ndarray, bins: Bins) -> list[slice]:
+    """Overlapping rows take a spike many times over, so they are counted a few at a time."""
+    n_rows, length = len(bins.starts), bins.size * bins.count
+    if n_rows == 1 or n_rows * len(train) < 4 * _SPIKES_AT_ONCE:
+        return [slice(None)]
+    busiest = (train.searchsorted(bins.starts + length) - train.searchsorted(bins.starts)).max()
+    step = max(_SPIKES_AT_ONCE // max(busiest, 1), 1)
+    return [slice(first, first + step) for first in range(0, n_rows, step)]
+
+
+def mean_values(values: np.ndarray, places: np.ndarray, bins: Bins) -> np.ndarray:
+    """(row, bin) means of the values that `Bins.locate` placed; NaN where a bin has no finite one."""
+    finite = np.isfinite(values)
+    places, length = places[finite], len(bins.starts) * bins.count
+    with np.errstate(invalid="ignore"):
+        means = np.bincount(places, values[finite], length) / np.bincount(places, minlength=length)
+    return means.reshape(bins.count, len(bins.starts)).T
+
+
+def mean_rate(counts: np.ndarray, observed: np.ndarray, bin_size: float) -> tuple[np.ndarray, np.ndarray]:
+    """The mean over the observed rows of each bin and its standard error, in Hz."""
+    n_rows = np.count_nonzero(observed, axis=0)
+    counted = counts * observed
+    total = counted.sum(axis=0, dtype=np.float64)
+    squares = np.einsum("ij,ij->j", counted, counted, dtype=np.float64)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        variance = np.where(n_rows > 1, np.maximum(squares - total**2 / n_rows, 0) / (n_rows - 1), np.nan)
+        return total / n_rows / bin_size, np.sqrt(variance / n_rows) / bin_size

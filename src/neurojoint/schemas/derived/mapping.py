@@ -1,0 +1,266 @@
+"""What the maps of units and of ROIs share: parameters, columns, and the way from a position to rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from neurojoint.analysis import fields, intervals, limits, maps, tracking
+from neurojoint.database.writing import Write
+from neurojoint.errors import UsageError
+from neurojoint.schemas import series
+from neurojoint.schemas.derived import activity, times, trials
+from neurojoint.schemas.derived.times import Key
+from neurojoint.schemas.parameters import require
+from neurojoint.schemas.session import Position
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_DIRECTIONS = {"increasing": 1, "decreasing": -1}
+_AUTOMATIC_CM_PER_S, _AUTOMATIC_SHARE_PER_S = 2.0, 0.02
+
+PARAMETER_COLUMNS = f"""
+    bins             : int32          # along each axis
+    bin_width = null : float64        # in the unit of the position; takes the place of bins
+    smooth           : float64        # sigma of a Gaussian, in bins
+    min_speed = null : float64        # position units per s; null for 2 cm/s, or 2 percent of the range
+    min_occupancy    : float64        # s; a bin with less counts as unvisited
+    position = null  : varchar(128)   # null for the main one
+    axes = null      : enum('xy', 'x', 'y', 'linear')   # null for xy, or x if that is all there is
+    x_min = null     : float64        # null for the least that the position reaches
+    x_max = null     : float64        # null for the most
+    y_min = null     : float64        # as x_min, for the second axis of a map
+    y_max = null     : float64        # as x_max
+    max_gap = null   : float64        # s between samples that is a gap; null for 0.25, or 2.5 usual steps
+    direction = null : enum('increasing', 'decreasing')   # only while moving this way along the first axis
+    split_by = null  : varchar(160)   # also per direction, state, epoch, trial, trial_type or trial property
+    {times.DURING_COLUMN}
+    {times.EXCLUDE_COLUMN}
+    field_threshold  : float64        # share of the peak that the bins of a field reach
+    field_min_peak   : float64        # in the unit of the map
+    field_min_bins   : int32          # the smallest field
+    field_min_dwell  : float64        # s that the animal spent in a field
+    shuffles         : int32          # for p_value; 0 for no test
+    seed             : int32          # of the shuffles
+"""
+DEFAULT = {
+    **dict.fromkeys(("bin_width", "min_speed", "position", "axes", "x_min", "x_max", "y_min", "y_max")),
+    **dict.fromkeys(("max_gap", "direction", "split_by", "during")),
+    "bins": 40,
+    "smooth": 1.5,
+    "min_occupancy": 0.05,
+    "exclude": times.DEFAULT_EXCLUDE,
+    "field_threshold": 0.3,
+    "field_min_bins": 4,
+    "field_min_dwell": 1.0,
+    "shuffles": 0,
+    "seed": 0,
+}
+MAP_COLUMNS = """
+    -> Position
+    position_unit              : varchar(64)
+    speed_threshold            : float64        # as applied, in position_unit per s
+    x_edges                    : <npy@arrays>
+    y_edges = null             : <npy@arrays>
+    maps                       : <npy@arrays>   # (cell, x[, y]); NaN in unvisited bins
+    occupancy                  : <npy@arrays>   # (cell, x[, y]) s, unsmoothed
+    field_numbers              : <npy@arrays>   # (cell, x[, y]): the field of each bin; -1 for none
+    conditions = null          : <npy@arrays>   # what split_by found
+    condition_maps = null      : <npy@arrays>   # (condition, cell, x[, y])
+    condition_occupancy = null : <npy@arrays>
+"""
+CELL_COLUMNS = """
+    dwell_time                 : float64   # s in the visited bins
+    spatial_information = null : float64   # bits per spike, or per unit of activity; null when silent
+    sparsity = null            : float64   # 1 for a flat map, near 0 for one small field
+    peak_x = null              : float64
+    peak_y = null              : float64
+    stability = null           : float64   # correlation between the maps of the two halves of the time
+    n_fields                   : int32
+    p_value = null             : float64   # of spatial_information among the shuffles
+"""
+FIELD_COLUMNS = """
+    field                 : int32     # from 0, highest first
+    ---
+    field_peak            : float64   # in the unit of the map
+    field_peak_x          : float64
+    field_peak_y = null   : float64
+    field_center_x        : float64   # weighted by the map
+    field_center_y = null : float64
+    field_bins            : int32
+    field_size            : float64   # a length or an area, in the unit of the position
+"""
+
+
+def check(values: dict[str, Any]) -> None:
+    require(1 <= values["bins"] <= 2048, "bins must be from 1 to 2048")
+    for name in (
+        "smooth",
+        "min_speed",
+        "min_occupancy",
+        "field_min_peak",
+        "field_min_dwell",
+        "shuffles",
+        "seed",
+    ):
+        require((values[name] or 0) >= 0, f"{name} cannot be negative")
+    for name in ("bin_width", "max_gap", "field_min_bins"):
+        require(values[name] is None or values[name] > 0, f"{name} must be above 0")
+    for axis in "xy":
+        low, high = values[f"{axis}_min"], values[f"{axis}_max"]
+        require(low is None or high is None or low < high, f"{axis}_min must be below {axis}_max")
+    require(
+        values["axes"] in (None, "xy") or values["y_min"] is values["y_max"] is None,
+        "the one axis of a 1-D map is called x, so its range is x_min and x_max",
+    )
+    require(0 < values["field_threshold"] <= 1, "field_threshold is a share of the peak, from 0 to 1")
+    require(values["smooth"] <= 1000 and values["shuffles"] <= 100_000, "smooth or shuffles is too large")
+    times.warn_of_unknown_events(values)
+
+
+def needs(parameters: Any) -> list[str]:
+    """Restrictions for `Session * parameters`: the session has the position, events and trials named."""
+    position = f"""(subject, session, params) IN (
+        SELECT t.subject, t.session, p.params
+        FROM {Position.full_table_name} t, {parameters.full_table_name} p
+        WHERE (t.position = p.position OR p.position IS NULL AND t.is_main)
+        AND t.start IS NOT NULL AND t.n_samples > 1
+        AND (t.n_dimensions > 1 OR p.axes IS NULL OR p.axes IN ('x', 'linear')))"""
+    split = f"split_by = 'direction' OR {trials.can_split_time(parameters)}"
+    return [position, times.has_event_type(parameters), split]
+
+
+@dataclass(frozen=True)
+class Mapped:
+    columns: dict[str, Any]  # MAP_COLUMNS
+    maps: maps.Maps
+    grid: maps.Grid
+    fields: list[list[fields.Field]]
+
+    def cell_rows(self, peak_column: str, mean_column: str) -> Iterator[dict[str, Any]]:
+        values, occupancy = self.maps.values, self.maps.occupancy
+        information, sparsity = maps.information(values, occupancy), maps.sparsity(values, occupancy)
+        for cell, found in enumerate(self.fields):
+            highest, where = maps.peak(values[cell], self.grid)
+            yield {
+                "dwell_time": occupancy[cell][~np.isnan(values[cell])].sum(),
+                "spatial_information": information[cell],
+                "sparsity": sparsity[cell],
+                peak_column: highest,
+                mean_column: self.maps.mean[cell],
+                **_by_axis("peak", where),
+                "stability": self.maps.stability[cell],
+                "n_fields": len(found),
+                "p_value": self.maps.p_value[cell],
+            }
+
+    def field_rows(self) -> Iterator[tuple[int, dict[str, Any]]]:
+        for cell, found in enumerate(self.fields):
+            for number, field in enumerate(found):
+                places = _by_axis("field_peak", field.peak_at) | _by_axis("field_center", field.center)
+                sizes = {"field_peak": field.peak, "field_bins": field.n_bins, "field_size": field.size}
+                yield cell, {"field": number, **places, **sizes}
+
+
+def _by_axis(prefix: str, values: list[float]) -> dict[str, float]:
+    return {f"{prefix}_{axis}": value for axis, value in zip("xy", values, strict=False)}
+
+
+# The activity of every cell along a track, within some intervals.
+ActivityOf = Callable[[tracking.Track, np.ndarray], list[maps.Activity]]
+
+
+def compute(key: Key, params: dict[str, Any], activity_of: ActivityOf, write: Write) -> Mapped:
+    chosen = {"position": params["position"]} if params["position"] else {"is_main": True}
+    row = (Position & times.session_of(key) & chosen).fetch1()
+    sample_times = series.timing_of(row).times()
+    order = np.argsort(sample_times, kind="stable")
+    position = row["data"].load()[order]
+    track = tracking.Track.of(sample_times[order], _on_axes(position, params["axes"]), params["max_gap"])
+    ranges = [(params[f"{axis}_min"], params[f"{axis}_max"]) for axis in "xy"]
+    grid = maps.Grid.over(track.position, params["bins"], ranges, params["bin_width"])
+    places, threshold = grid.locate(track.position), _speed_threshold(params, row["data_unit"], track)
+    if threshold:
+        places[~(np.linalg.norm(track.velocity(), axis=1) >= threshold * (1 - 1e-9))] = grid.size
+    selected = times.selected_intervals(key, params)
+    if params["direction"]:
+        selected = intervals.intersect(selected, _directions(track)[params["direction"]])
+    mapper = maps.Mapper(grid, places, params["smooth"], params["min_occupancy"])
+    whole = mapper.maps(activity_of(track, selected), params["shuffles"], params["seed"])
+    rules = fields.FieldRules(
+        *(params[f"field_{n}"] for n in ("threshold", "min_peak", "min_bins", "min_dwell"))
+    )
+    cells = zip(whole.values, whole.occupancy, strict=True)
+    found, numbers = zip(*(fields.find_fields(*cell, grid, rules) for cell in cells), strict=True)
+    columns = {
+        "position": row["position"],
+        "position_unit": row["data_unit"],
+        "speed_threshold": threshold,
+        **{f"{axis}_edges": edges for axis, edges in zip("xy", grid.edges, strict=False)},
+        "maps": whole.values,
+        "occupancy": whole.occupancy,
+        "field_numbers": np.array(numbers, dtype=np.min_scalar_type(-1 - max(map(len, found)))),
+    }
+    if split_by := params["split_by"]:
+        conditions = _directions(track) if split_by == "direction" else trials.time_conditions(key, split_by)
+        parts = (activity_of(track, intervals.intersect(selected, spans)) for spans in conditions.values())
+        columns |= _split_columns(list(conditions), map(mapper.maps, parts), whole.values.shape, write)
+    return Mapped(columns, whole, grid, list(found))
+
+
+def _on_axes(position: np.ndarray, axes: str | None) -> np.ndarray:
+    if axes == "linear":
+        return tracking.along_main_axis(position[:, :2])
+    return position[:, {"x": slice(0, 1), "y": slice(1, 2)}.get(axes or "xy", slice(0, 2))]
+
+
+def _speed_threshold(params: dict[str, Any], unit: str, track: tracking.Track) -> float:
+    if params["min_speed"] is not None:
+        return params["min_speed"]
+    if unit == "cm":
+        return _AUTOMATIC_CM_PER_S
+    tracked = track.position[~np.isnan(track.position[:, 0])]
+    return _AUTOMATIC_SHARE_PER_S * float(np.ptp(tracked, axis=0).max()) if len(tracked) else 0.0
+
+
+def _directions(track: tracking.Track) -> dict[Any, np.ndarray]:
+    heading = np.sign(track.velocity()[:, 0])
+    return {name: track.intervals_of(heading == sign) for name, sign in _DIRECTIONS.items()}
+
+
+def _split_columns(
+    names: list[Any], parts: Iterator[maps.Maps], shape: tuple[int, ...], write: Write
+) -> dict[str, Any]:
+    shape = (len(names), *shape)
+    limits.check_size(shape, 4 * limits.IN_MEMORY, "The maps of split_by", "Use fewer bins, or one axis.")
+    values, occupancy = (write.batch.allocate(shape, np.float32) for _ in range(2))
+    for number, part in enumerate(parts):
+        values.write(number, part.values[None])
+        occupancy.write(number, part.occupancy[None])
+    return {"conditions": np.array(names), "condition_maps": values, "condition_occupancy": occupancy}
+
+
+def labelled(row: dict[str, Any], cells: dict[str, Any], name: str, units: str, split: bool) -> xr.DataArray:
+    """`cells` holds the coordinates of the units or ROIs, the dimension's own first."""
+    import xarray as xr
+
+    edges = {axis: row[f"{axis}_edges"].load() for axis in "xy" if row[f"{axis}_edges"] is not None}
+    dims = [next(iter(cells)), *edges]
+    coordinates = dict(cells)
+    for axis, centers in zip(edges, maps.Grid(list(edges.values())).centers, strict=True):
+        coordinates[axis] = (axis, centers, {"units": row["position_unit"], "edges": edges[axis]})
+    if not split:
+        values, occupancy = row["maps"].load(), row["occupancy"].load()
+        coordinates["field"] = (dims, row["field_numbers"].load())
+    elif row["conditions"] is None:
+        raise UsageError(f"The parameter set {row['params']!r} has no split_by. Add one that has.")
+    else:
+        values, occupancy = row["condition_maps"].load(), row["condition_occupancy"].load()
+        dims, coordinates["condition"] = ["condition", *dims], row["conditions"].load()
+    coordinates["occupancy"] = (dims, occupancy, {"units": "s"})
+    attrs = activity.attributes(row, units, "position", "speed_threshold")
+    return xr.DataArray(values, coordinates, dims, name, attrs)
