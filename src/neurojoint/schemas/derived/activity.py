@@ -13,7 +13,7 @@ from neurojoint.analysis.binning import Bins
 from neurojoint.analysis.observation import Observation
 from neurojoint.errors import UsageError
 from neurojoint.records import LazyArray
-from neurojoint.schemas import fetching
+from neurojoint.schemas.derived.detected import has_excluded_detections
 from neurojoint.schemas.derived.times import Key, restricted, session_of
 from neurojoint.schemas.ephys import Unit
 from neurojoint.schemas.session import Session
@@ -33,11 +33,15 @@ def has_spikes() -> str:
 
 def jobs_of(parameters: Any, *conditions: str) -> Any:
     """Each session with each parameter set, where the SQL conditions hold."""
+    if "exclude" in parameters.default:
+        conditions = (*conditions, has_excluded_detections())
     return restricted(Session.proj() * parameters, *conditions).proj()
 
 
 def fetch_spikes(key: Key) -> tuple[list[np.ndarray], Observation]:
     """Every unit's spike times in unit order, and when each was observed."""
+    from neurojoint.schemas import fetching  # which imports every table, this module's users too
+
     trains = [row["spike_times"].load() for row in (Unit & session_of(key)).proj("spike_times").to_dicts()]
     return trains, Observation.of(fetching.observed_intervals(key), trains)
 
