@@ -126,6 +126,18 @@ def test_interval_annotation_and_extension_event_series(path):
     assert list(events["ttl"].columns["label"]) == ["on", "off"]
 
 
+def test_a_sampled_signal_among_behavioral_events_is_a_series(path):
+    file = new_file()
+    file.add_acquisition(pynwb.behavior.BehavioralTimeSeries(name="licks"))
+    file.acquisition["licks"].create_timeseries("sensor", data=[0, 1, 0], unit="V", rate=1000.0)
+    file.acquisition["licks"].create_timeseries("water", data=[2, 4], unit="uL", timestamps=[1.0, 7.0])
+    with h5py.File(save(file, path), "r+") as saved:  # pynwb no longer creates this type
+        saved["acquisition/licks"].attrs["neurodata_type"] = "BehavioralEvents"
+    session = read(path)
+    assert [series.name for series in session.series] == ["sensor"]
+    assert [(events.name, list(events.columns["value"])) for events in session.events] == [("water", [2, 4])]
+
+
 def position_file(path, values, **arguments):
     file = new_file()
     module = file.create_processing_module("behavior", "d")

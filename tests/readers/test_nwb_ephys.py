@@ -147,6 +147,12 @@ def test_units(path):
     assert (first.waveforms[0].rate, list(first.waveforms[0].channels)) == (30_000, [1, 2])
 
 
+@pytest.mark.parametrize(("column", "values"), [("max_electrode", [1, 3]), ("peak_channel_id", [11, 13])])
+def test_a_column_can_name_the_peak_electrode(path, column, values):
+    replace_dataset(units_file(path), f"units/{column}", values)
+    assert [unit.peak_channel for unit in read(path).units] == [1, 3]
+
+
 def test_waveforms_that_cannot_be_volts(path):
     replace_dataset(units_file(path), "units/waveform_mean", np.full((2, 3), -80.0))
     session = read(path)

@@ -13,6 +13,7 @@ import pynwb
 from pynwb.file import Subject
 
 from neurojoint._version import __version__
+from neurojoint.errors import UsageError
 from neurojoint.export.nwb.draft import Draft, storable
 from neurojoint.nwb_manifest import Entry
 
@@ -41,13 +42,11 @@ class Details:
     sex: str | None = None
     age: str | None = None
 
-
-def is_iso_age(age: str) -> bool:
-    return _AGE.fullmatch(age) is not None
-
-
-def nwb_sex(sex: str | None) -> str:
-    return _SEXES.get((sex or "").strip().lower(), "U")
+    def __post_init__(self) -> None:
+        if self.age and not _AGE.fullmatch(self.age):
+            raise UsageError(f"age takes an ISO 8601 duration such as P90D or P12W, not {self.age!r}.")
+        if self.sex and self.sex.lower() not in (*_SEXES, "u", "unknown"):
+            raise UsageError(f"sex takes M, F, O (other) or U (unknown), not {self.sex!r}.")
 
 
 def start_file(draft: Draft, details: Details) -> Entry:
@@ -88,11 +87,15 @@ def start_file(draft: Draft, details: Details) -> Entry:
 def _start_time(draft: Draft, details: Details) -> tuple[datetime.datetime, str]:
     start = details.date or draft.session.start_time
     if start is None:
-        draft.warnings.append("The session has no date, so the file says 1900-01-01. Give one with --date.")
+        draft.warnings.append(
+            "The session has no date, so the file says 1900-01-01. Use --set date=2024-03-01."
+        )
         return _UNKNOWN_START, "unknown"
     if start.tzinfo or details.timezone:
         return start.replace(tzinfo=start.tzinfo or details.timezone), "known"
-    draft.warnings.append("The start time has no zone, so the file says UTC. Give one with --timezone.")
+    draft.warnings.append(
+        "The start time has no zone, so the file says UTC. Use --set timezone=Europe/Paris."
+    )
     return start.replace(tzinfo=datetime.UTC), "no zone"
 
 
@@ -100,21 +103,23 @@ def _subject(draft: Draft, details: Details, start: datetime.datetime) -> Subjec
     subject, properties = draft.session.subject, draft.session.properties
     species, age = details.species or subject.species, details.age or draft.session.age
     remarks = [str(properties["subject.description"])] if "subject.description" in properties else []
-    if age and not is_iso_age(age):
+    if age and not _AGE.fullmatch(age):
         draft.warnings.append(f"The age {age!r} is not ISO 8601, so it is only in the subject's description.")
         remarks, age = [*remarks, f"Age: {age}"], None
     if not age and not subject.date_of_birth:
-        draft.warnings.append("The subject has no age, which DANDI requires. Give one with --age, as P90D.")
+        draft.warnings.append("The subject has no age, which DANDI requires. Use --set age=P90D.")
     if not species:
-        draft.warnings.append("The subject has no species, which DANDI requires. Give one with --species.")
+        draft.warnings.append(
+            'The subject has no species, which DANDI requires. Use --set species="Mus musculus".'
+        )
     if not (sex := details.sex or subject.sex):
-        draft.warnings.append("The subject has no sex, so the file says U (unknown). Give one with --sex.")
+        draft.warnings.append("The subject has no sex, so the file says U (unknown). Use --set sex=F.")
     born, weight = subject.date_of_birth, str(properties.get("subject.weight"))
     texts = {"species": species, "strain": subject.strain, "genotype": subject.genotype}
     return Subject(
         subject_id=storable(subject.name or "unknown"),
         description=storable(". ".join(remarks)) or None,
-        sex=nwb_sex(sex),
+        sex=_SEXES.get((sex or "").strip().lower(), "U"),
         age=age,
         age__reference="gestational" if properties.get("subject.age_reference") == "gestational" else "birth",
         weight=weight if _WEIGHT.fullmatch(weight) else None,

@@ -1,7 +1,9 @@
-"""Computed results, which arrive as labelled arrays."""
+"""Computed results: LFP, rate maps and binned spike counts."""
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,116 +15,106 @@ from neurojoint.errors import UsageError
 from neurojoint.export.nwb import ephys, streams
 from neurojoint.export.nwb.draft import Draft
 from neurojoint.export.nwb.tables import TableBuilder
-from neurojoint.records import Recording, Timing, flatten_properties
+from neurojoint.records import Recording, TimeSeries, Timing, flatten_properties
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    # A labelled array, whose dimensions say what it is. LFP and (time, unit) counts can be too long for a
+    # time coordinate in memory, so they may also come as a Recording and a TimeSeries.
+    Result = xr.DataArray | Recording | TimeSeries
+
 _MODULE = "/processing/ecephys"
 
 
-def add_result(draft: Draft, name: str, array: xr.DataArray) -> None:
-    """The dimensions say what it is. Its `channel`, `unit` and `trial` count in the session's lists."""
-    writers = {
-        ("time", "channel"): _add_lfp,
-        ("unit", "x"): _add_rate_maps,
-        ("unit", "x", "y"): _add_rate_maps,
-        ("time", "unit"): _add_binned_spikes,
-        ("trial", "time", "unit"): _add_trial_tensor,
-    }
-    dimensions = tuple(map(str, array.dims))
-    if dimensions not in writers:
-        raise UsageError(
-            f"{name!r} has the dimensions {dimensions}; an NWB file takes one of {list(writers)}."
-        )
-    if array.size:
-        writers[dimensions](draft, name, array)
-    else:
+def add_result(draft: Draft, name: str, result: Result) -> None:
+    """The result's `channel`, `unit` and `trial` count in the session's lists."""
+    if isinstance(result, Recording):
+        ephys.add_recording(draft, dataclasses.replace(result, name=name))
+    elif isinstance(result, TimeSeries):
+        _add_binned_spikes(draft, name, result)
+    elif not result.size:
         draft.warnings.append(f"The result {name!r} is empty, and was left out.")
+    elif result.dims == ("time", "channel"):
+        add_result(draft, name, _as_recording(result))
+    elif result.dims == ("time", "unit"):
+        add_result(draft, name, _as_series(result))
+    elif result.dims in (("unit", "x"), ("unit", "x", "y")):
+        _add_table(draft, name, result, "rate_map", "Rate maps in Hz; NaN in unvisited bins", draft.units)
+    elif result.dims == ("trial", "time", "unit"):
+        _add_table(
+            draft, name, result, "counts", "Aligned spike counts; NaN where missing", draft.file.trials
+        )
+    else:
+        raise UsageError(f"{name!r} has the dimensions {result.dims}, which are those of no known result.")
 
 
-def _add_lfp(draft: Draft, name: str, lfp: xr.DataArray) -> None:
-    is_microvolts = lfp.attrs.get("units", "uV") in ("uV", "µV", "μV")
-    recording = Recording(
-        name=name,
+def describe(what: str, details: Mapping[Any, Any]) -> str:
+    small = {key: np.asarray(value).tolist() for key, value in details.items() if np.size(value) <= 16}
+    return f"{what}. {nwb_manifest.dumps(small)}" if small else what
+
+
+def _as_recording(lfp: xr.DataArray) -> Recording:
+    samples: Any = lfp.variable  # slices like an array, and loads only the slice
+    return Recording(
+        name="lfp",
         kind="lfp",
-        data=lfp.variable,  # type: ignore[arg-type]  # it slices like an array, and loads only the slice
+        data=samples,
         timing=_timing(lfp),
         channels=lfp["channel"].values,
-        unit="uV" if is_microvolts else "unknown",
-        description=_describe("Local field potential", lfp),
+        unit="uV" if lfp.attrs.get("units", "uV") in ("uV", "µV", "μV") else "unknown",
+        description=describe("Local field potential", lfp.attrs),
         properties=flatten_properties(lfp.attrs),
     )
-    ephys.add_recording(draft, recording)
 
 
-def _add_rate_maps(draft: Draft, name: str, maps: xr.DataArray) -> None:
-    table, name = _result_table(draft, name, maps, draft.units)
-    table.add("rate_map", f"Hz, as {maps.dims[1:]}; NaN where the animal did not stay", maps.values)
-    for key, coordinate in maps.coords.items():
-        if coordinate.dims == ("unit",) and key != "unit" and coordinate.dtype.kind in "biuf":
-            table.add(table.free_name(str(key)), f"The unit's {key}", coordinate.values)
-    draft.module("ecephys").add(table.build(name=name, description=_describe("Rate maps", maps)))
-    shared = [
-        key for key, coordinate in maps.coords.items() if coordinate.ndim and "unit" not in coordinate.dims
-    ]
-    _add_axes(draft, name, maps, shared)
-
-
-def _add_binned_spikes(draft: Draft, name: str, counts: xr.DataArray) -> None:
-    name, entry = draft.place(_MODULE, name, role="result")
-    draft.module("ecephys").add(
-        pynwb.TimeSeries(
-            name=name,
-            description=_describe("Spike counts as (time, unit); NaN where nothing was recorded", counts),
-            comments=f"The columns are these rows of the table of units: {counts['unit'].values.tolist()}",
-            data=streams.streamed(counts.variable, compress=True),
-            unit="spikes",
-            **streams.clock(draft, name, _timing(counts), entry),
-        )
-    )
-
-
-def _add_trial_tensor(draft: Draft, name: str, counts: xr.DataArray) -> None:
-    table, name = _result_table(draft, name, counts, draft.file.trials)
-    table.add(
-        "counts", "Spike counts as (time, unit); NaN where missing", streams.streamed(counts.variable, True)
-    )
-    draft.module("ecephys").add(
-        table.build(name=name, description=_describe("Spike counts by trial", counts))
-    )
-    _add_axes(draft, name, counts, ["time", "unit"])
-
-
-def _result_table(draft: Draft, name: str, array: xr.DataArray, rows_of: Any) -> tuple[TableBuilder, str]:
-    """A table with a row for each step along the array's first dimension, linked to the units or trials."""
-    name, entry = draft.place(_MODULE, name, role="result")
-    table, dimension = TableBuilder(DynamicTable, len(array), entry), str(array.dims[0])
-    rows = array[dimension].values.astype(np.int64)
-    table.add(dimension, f"The {dimension} of this row", rows, DynamicTableRegion, table=rows_of)
-    return table, name
-
-
-def _add_axes(draft: Draft, result: str, array: xr.DataArray, keys: list[Any]) -> None:
-    """What all the rows of a result share, such as its bin centres, as a table of one row."""
-    name, entry = draft.place(_MODULE, f"{result}_axes", role="copy")
-    table = TableBuilder(DynamicTable, 1, entry)
-    for key in keys:
-        if array[key].dtype.kind in "biuf":
-            description = _describe(f"{key}, along {array[key].dims}", array[key])
-            table.add(table.free_name(str(key)), description, array[key].values[None])
-    if keys:
-        draft.module("ecephys").add(table.build(name=name, description=f"The axes of {result}"))
+def _as_series(counts: xr.DataArray) -> TimeSeries:
+    samples: Any = counts.variable
+    labels, details = [str(unit) for unit in counts["unit"].values], flatten_properties(counts.attrs)
+    return TimeSeries(name="counts", data=samples, timing=_timing(counts), labels=labels, properties=details)
 
 
 def _timing(array: xr.DataArray) -> Timing:
-    times = array["time"].values
     try:
-        return Timing.piecewise(times, tolerance=1e-4)
+        return Timing.piecewise(array["time"].values, tolerance=1e-4)
     except ValueError:
-        return Timing.explicit(times)
+        return Timing.explicit(array["time"].values)
 
 
-def _describe(what: str, array: xr.DataArray) -> str:
-    small = {key: np.asarray(value).tolist() for key, value in array.attrs.items() if np.size(value) <= 16}
-    return f"{what}. {nwb_manifest.dumps(small)}" if small else what
+def _add_binned_spikes(draft: Draft, name: str, counts: TimeSeries) -> None:
+    name, entry = draft.place(_MODULE, name, role="result")
+    what = "Spike counts as (time, unit), timed at the centres of the bins; NaN where missing"
+    draft.module("ecephys").add(
+        pynwb.TimeSeries(
+            name=name,
+            description=describe(what, counts.properties),
+            comments=f"Columns, as rows of the table of units: {', '.join(counts.labels or ['all'])}",
+            data=streams.streamed(counts.data, compress=True),
+            unit="spikes",
+            **streams.clock(draft, name, counts.timing, entry),
+        )
+    )
+
+
+def _add_table(draft: Draft, name: str, array: xr.DataArray, column: str, what: str, rows_of: Any) -> None:
+    """A row for each unit or trial. What they share, such as bin centres, is a second table of one row."""
+    name, entry = draft.place(_MODULE, name, role="result")
+    table, first = TableBuilder(DynamicTable, len(array), entry), str(array.dims[0])
+    if first in array.coords:  # rows that are events, not trials, have no such numbers
+        rows = array[first].values.astype(np.int64)
+        table.add(first, f"The {first} of this row", rows, DynamicTableRegion, table=rows_of)
+    table.add(column, f"{what}, as {array.dims[1:]}", streams.streamed(array.variable, compress=True))
+    axes_name, axes_entry = draft.place(_MODULE, f"{name}_axes", role="copy")
+    axes = TableBuilder(DynamicTable, 1, axes_entry)
+    for key, coordinate in array.coords.items():
+        if key == first or coordinate.dtype.kind not in "biuf" or not coordinate.ndim:
+            continue
+        description = describe(f"{key}, along {coordinate.dims}", coordinate.attrs)
+        if coordinate.dims[0] == first:
+            table.add(str(key), description, coordinate.values)
+        else:
+            axes.add(str(key), description, coordinate.values[None])
+        if "edges" in coordinate.attrs:
+            axes.add(f"{key}_edges", f"The edges of the bins in {key}", np.array([coordinate.attrs["edges"]]))
+    draft.module("ecephys").add(table.build(name=name, description=describe(what, array.attrs)))
+    draft.module("ecephys").add(axes.build(name=axes_name, description=f"The axes of {name}"))

@@ -19,14 +19,14 @@ from neurojoint.export.nwb.metadata import Details
 from neurojoint.records import FileArray, Session
 
 if TYPE_CHECKING:
-    import xarray as xr
+    from neurojoint.export.nwb.results import Result
 
 
 def write_nwb(
     session: Session,
     path: str | os.PathLike[str],
     *,
-    derived: Mapping[str, xr.DataArray] | None = None,
+    derived: Mapping[str, Result] | None = None,
     details: Details | None = None,
     raw: bool = True,
     compress: bool = False,
@@ -79,7 +79,7 @@ def _files_in_use(session: Session) -> list[Path]:
     ]
 
 
-def _assemble(draft: Draft, derived: Mapping[str, xr.DataArray], details: Details, raw: bool) -> None:
+def _assemble(draft: Draft, derived: Mapping[str, Result], details: Details, raw: bool) -> None:
     session = draft.session
     session_entry = metadata.start_file(draft, details)
     ephys.add_channels(draft)
@@ -97,8 +97,8 @@ def _assemble(draft: Draft, derived: Mapping[str, xr.DataArray], details: Detail
     for series in session.series:
         behavior.add_series(draft, series)
     imaging.add_imaging(draft, session_entry, copy_movies=raw)
-    for name, array in derived.items():
-        results.add_result(draft, name, array)
+    for name, result in derived.items():
+        results.add_result(draft, name, result)
     manifest = {"version": nwb_manifest.VERSION, "session": session_entry, "objects": draft.entries}
     draft.file.add_scratch(
         nwb_manifest.dumps(manifest),

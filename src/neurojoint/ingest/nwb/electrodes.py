@@ -116,7 +116,10 @@ def _read_probes(contents: Contents, groups: dict[str, Node]) -> dict[Node | Non
 def _group_properties(contents: Contents, group: Node | None, label: str | None) -> dict[str, Any]:
     if group is None:
         return {}
-    values = {"group_description": group.description, "group_name": None if label == group.name else label}
+    values: dict[str, Any] = {
+        "group_description": group.description,
+        "group_name": None if label == group.name else label,
+    }
     if "position" in group.item:
         values["group_position"] = np.ravel(group.item["position"][()].tolist())
     return contents.flatten(values, group.path)

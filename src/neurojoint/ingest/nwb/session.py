@@ -10,7 +10,18 @@ from pathlib import Path
 import h5py
 
 from neurojoint.errors import InputError
-from neurojoint.ingest.nwb import electrodes, events, hdf, metadata, recordings, series, traces, trials, units
+from neurojoint.ingest.nwb import (
+    electrodes,
+    events,
+    hdf,
+    metadata,
+    recordings,
+    sampling,
+    series,
+    traces,
+    trials,
+    units,
+)
 from neurojoint.ingest.nwb.cicada import Cicada
 from neurojoint.ingest.nwb.contents import Contents, Node
 from neurojoint.ingest.nwb.rois import Imaging
@@ -19,6 +30,7 @@ from neurojoint.records import Session
 
 _FETCH_AGAIN = "Copy or download it again."
 _PATHS_IN_A_NOTE = 5
+_MOST_BEHAVIORAL_EVENTS = 200_000
 
 
 def read_session(path: Path, name: str, options: Options) -> Session:
@@ -113,15 +125,19 @@ def _reader_for(
             return by_type[name]
     if not node.is_a("TimeSeries"):
         return None
-    data = node.item.get("data")
-    is_text = isinstance(data, h5py.Dataset) and data.dtype.kind in "OS"
-    if (
-        is_text
-        or node.is_a("AnnotationSeries", "Events", "LabeledEvents", "TTLs")
-        or node.inside("BehavioralEvents")
-    ):
+    if _holds_events(node):
         return partial(events.read_event_series, contents)
     return partial(series.read_series, contents, cicada=cicada)
+
+
+def _holds_events(node: Node) -> bool:
+    data = node.item.get("data")
+    is_text = isinstance(data, h5py.Dataset) and data.dtype.kind in "OS"
+    if is_text or node.is_a("AnnotationSeries", "Events", "LabeledEvents", "TTLs"):
+        return True
+    # Labs also put sampled signals there, which have a rate or very many timestamps.
+    count = sampling.n_timestamps(node)
+    return node.inside("BehavioralEvents") and count is not None and count <= _MOST_BEHAVIORAL_EVENTS
 
 
 def _note_the_rest(contents: Contents) -> None:

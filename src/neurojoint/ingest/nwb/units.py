@@ -143,6 +143,8 @@ def _place(contents: Contents, node: Node, unit: Unit, channels: np.ndarray) -> 
             unit.peak_channel = int(channels[np.argmax(spread)])
     if node.entry:
         return
+    if (named := _named_peak(contents, unit)) is not None:
+        unit.peak_channel, channels = named, np.array([named])
     where = [contents.session.channels[channel] for channel in channels]
     if not where:
         where = [
@@ -153,6 +155,17 @@ def _place(contents: Contents, node: Node, unit: Unit, channels: np.ndarray) -> 
         unit.region = regions.pop()
     if unit.group is None and len(groups) == 1:
         unit.group = groups.pop()
+
+
+def _named_peak(contents: Contents, unit: Unit) -> int | None:
+    """The Allen Institute's files name the peak electrode by its id, and the IBL's by its row."""
+    channels = contents.session.channels
+    if isinstance(row := unit.properties.get("max_electrode"), int) and 0 <= row < len(channels):
+        return row
+    if (wanted := hdf.label(unit.properties.get("peak_channel_id"))) is None:
+        return None
+    matches = [index for index, channel in enumerate(channels) if channel.source_id == wanted]
+    return matches[0] if len(matches) == 1 else None
 
 
 def _add_waveforms(contents: Contents, table: Table, units: list[Unit], channels: list[np.ndarray]) -> None:
@@ -174,6 +187,8 @@ def _add_waveforms(contents: Contents, table: Table, units: list[Unit], channels
         std = None if deviation is None or np.shape(deviation) != mean.shape else deviation.astype(np.float64)
         if mean.ndim == 2 and len(own) and mean.shape[0] == len(own) != mean.shape[1]:
             mean, std = mean.T, None if std is None else std.T
+        if mean.ndim == 2 and mean.shape[1] != len(own):
+            contents.note("Waveforms match no list of electrodes; their first axis was taken as time.")
         waveform = Waveform(
             name="mean",
             mean=mean * (gain or 1.0),
