@@ -36,7 +36,10 @@ _NAMES_BY_MODULE = {
     "schemas.ephys": ("Probe", "Channel", "Recording", "Unit", "UnitConnection", "SourceMap"),
     "schemas.imaging": ("ImagingPlane", "ROI", "Traces", "Movie"),
     # Signals
-    "schemas.derived.lfp": ("LFP", "LFPParams"),
+    "schemas.derived.lfp": ("LFP",),
+    "schemas.derived.bands": ("LFPBand", "PhaseLocking"),
+    "schemas.derived.spectra": ("LFPSpectrum",),
+    "schemas.derived.ripples": ("Ripples",),
     # Spikes and activity
     "schemas.derived.bins": ("BinnedSpikes", "TrialTensor"),
     "schemas.derived.rate_maps": ("RateMap",),

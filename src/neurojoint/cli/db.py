@@ -36,11 +36,11 @@ def shell(
 ) -> None:
     """Open an SQL prompt on the embedded database.
 
-    Example: neurojoint db shell 'SELECT region, count(*) FROM unit GROUP BY region'
+    Example: neurojoint db shell 'SELECT region, count(*) FROM units GROUP BY region'
     """
     from neurojoint.database.embedded import program
     from neurojoint.database.settings import load_settings
-    from neurojoint.schemas import activation, catalog
+    from neurojoint.schemas import activation, catalog, views
 
     if server := load_settings().address:
         raise UsageError(
@@ -54,7 +54,7 @@ def shell(
         "PGUSER": address.user or "",
         "PGPASSWORD": address.password or "",
         "PGDATABASE": address.database or "",
-        "PGOPTIONS": "-c search_path=" + ",".join(map(connection.schema_name, catalog.SCHEMAS)),
+        "PGOPTIONS": "-c search_path=" + ",".join(map(connection.schema_name, (views.SUFFIX, *catalog.SCHEMAS))),
     }
     activation.disconnect()
     os.execve(program("psql"), ["psql", *(["--command", sql] if sql else [])], environment)

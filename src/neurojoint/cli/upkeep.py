@@ -1,27 +1,24 @@
-"""`neurojoint check` and `gc`"""
+"""`neurojoint check`, `gc`, `backup`, `restore` and `migrate`"""
 
 from __future__ import annotations
 
 from dataclasses import asdict
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from neurojoint.cli.arguments import AsJson
 from neurojoint.cli.output import count, print_json, printable, progress, say
 
+if TYPE_CHECKING:
+    from neurojoint.database.connection import Connection
+    from neurojoint.upkeep.backup import Contents
+
 
 def register(app: typer.Typer) -> None:
-    app.command()(check)
-    app.command()(gc)
-
-
-def say_waiting() -> None:
-    say("Waiting for another backup, restore or gc to end.")
-
-
-def megabytes(size: int) -> str:
-    return f"{size / 1e6:,.1f} MB"
+    for command in (check, gc, backup, restore, migrate):
+        app.command()(command)
 
 
 def check(
@@ -70,10 +67,94 @@ def gc(
     from neurojoint.schemas import activation
     from neurojoint.upkeep.garbage import collect_garbage
 
-    freed = collect_garbage(activation.connect(), dry_run=dry_run, on_wait=say_waiting)
+    freed = collect_garbage(activation.connect(), dry_run=dry_run, on_wait=_say_waiting)
     if as_json:
         print_json(asdict(freed))
         return
-    print(f"{'Would free' if dry_run else 'Freed'} {count(freed.files, 'file')}, {megabytes(freed.bytes)}.")
+    print(f"{'Would free' if dry_run else 'Freed'} {count(freed.files, 'file')}, {_megabytes(freed.bytes)}.")
     if freed.kept:
         say(f"Kept {count(freed.kept, 'file')} that may still be in use.")
+
+
+def backup(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The ZIP file to write.")],
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace FILE if it exists.")] = False,
+) -> None:
+    """Write the rows and the arrays to one file. Others may go on working.
+
+    Raw data, accounts and members' own tables are not in it.
+
+    Example: neurojoint backup lab.zip
+    """
+    from neurojoint.upkeep.backup import back_up
+
+    with progress("Copying arrays", None) as update:
+        connection = _open_any_version()
+        contents = back_up(connection, file, overwrite=overwrite, on_wait=_say_waiting, on_progress=update)
+    say(f"Wrote {_described(contents)} to {file} ({_megabytes(file.stat().st_size)}).")
+    _say_left_out(contents)
+
+
+def restore(file: Annotated[Path, typer.Argument(metavar="FILE", help="A backup.")]) -> None:
+    """Fill an empty database, on either backend, from a backup.
+
+    Example: NEUROJOINT_URL=mysql://root@lab-server neurojoint restore lab.zip
+    """
+    from neurojoint.schemas import activation
+    from neurojoint.upkeep import archive
+    from neurojoint.upkeep import restore as restoring
+
+    with archive.reading(file) as zipped:  # first, so that a wrong path sets up no database
+        archive.read_manifest(zipped)
+    with progress("Copying arrays", None) as update:
+        contents = restoring.restore(activation.connect(), file, on_wait=_say_waiting, on_progress=update)
+    say(f"Restored {_described(contents)}.")
+    _say_left_out(contents)
+
+
+def migrate(
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Only list the migrations that are due.")
+    ] = False,
+) -> None:
+    """Bring the database to this neurojoint's format version. If it is interrupted, run it again.
+
+    Example: neurojoint backup before.zip && neurojoint migrate
+    """
+    from neurojoint.database import facts
+    from neurojoint.upkeep import migrating
+
+    connection = _open_any_version()
+    if not dry_run:
+        migrating.migrate(connection, lambda due: say(f"Migrating to version {due.version}: {due.summary}"))
+    for due in migrating.pending(connection):
+        print(f"{due.version}: {due.summary}")
+    say(f"The database has format version {facts.read_facts(connection)['format_version']}.")
+
+
+def _open_any_version() -> Connection:
+    from neurojoint.database.settings import load_settings
+    from neurojoint.schemas import activation
+
+    return activation.open_database(load_settings(), check_version=False)
+
+
+def _described(contents: Contents) -> str:
+    rows, arrays = count(contents.rows, "row"), count(contents.arrays, "array")
+    return f"{count(contents.sessions, 'session')} ({rows}, {arrays})"
+
+
+def _say_left_out(contents: Contents) -> None:
+    if contents.left_out:
+        say(
+            f"Users' own tables are NOT in the backup: {', '.join(contents.left_out)}. "
+            "They need the server's own dump program."
+        )
+
+
+def _say_waiting() -> None:
+    say("Waiting for another backup, restore or gc to end.")
+
+
+def _megabytes(size: int) -> str:
+    return f"{size / 1e6:,.1f} MB"

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
+
 from neurojoint.database.connection import Connection
 from neurojoint.errors import NeurojointError
 
 FORMAT_VERSION = 1
+STEPS_DONE = "migration_steps_done"  # a fact only while a migration is unfinished
 
 
 def _table(connection: Connection) -> str:
@@ -31,19 +34,37 @@ def create_facts(connection: Connection) -> None:
 
 
 def write_facts(connection: Connection, **facts: object) -> None:
-    with connection.transaction:
+    with nullcontext() if connection.in_transaction else connection.transaction:
         for name, value in facts.items():
-            connection.query(f"DELETE FROM {_table(connection)} WHERE name = %s", (name,))
+            erase_fact(connection, name)
             connection.query(f"INSERT INTO {_table(connection)} VALUES (%s, %s)", (name, str(value)))
 
 
-def check_version(facts: dict[str, str]) -> None:
+def erase_fact(connection: Connection, name: str) -> None:
+    connection.query(f"DELETE FROM {_table(connection)} WHERE name = %s", (name,))
+
+
+def refuse_newer(facts: dict[str, str]) -> None:
     version = int(facts["format_version"])
     if version > FORMAT_VERSION:
         raise NeurojointError(
             f"The database has format version {version}, newer than this neurojoint's {FORMAT_VERSION}. "
             "Upgrade neurojoint."
         )
+
+
+def refuse_half_migrated(facts: dict[str, str]) -> None:
+    if STEPS_DONE in facts:
+        raise NeurojointError(
+            "A migration of the database is running or was interrupted. "
+            "Wait for it, or have an admin run `neurojoint migrate` again."
+        )
+
+
+def check_version(facts: dict[str, str]) -> None:
+    refuse_newer(facts)
+    refuse_half_migrated(facts)
+    version = int(facts["format_version"])
     if version < FORMAT_VERSION:
         raise NeurojointError(
             f"The database has format version {version}, older than this neurojoint's {FORMAT_VERSION}. "

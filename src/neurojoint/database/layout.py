@@ -30,6 +30,10 @@ class LiveColumn:
     type: str  # as a DataJoint definition spells it
     nullable: bool
 
+    @property
+    def kind(self) -> str:
+        return "array" if self.type.startswith("<npy@") else self.type
+
 
 @dataclass(frozen=True)
 class ForeignKey:
@@ -140,6 +144,32 @@ def primary_keys(connection: Connection) -> dict[TableName, list[str]]:
     for schema, table, _, column, *_ in connection.query(sql):
         keys[TableName(schema, table)].append(column)
     return dict(keys)
+
+
+def nullable_columns(connection: Connection, tables: list[TableName]) -> dict[TableName, set[str]]:
+    if is_postgresql(connection):
+        sql = f"SELECT nspname, relname, attname FROM {_PG_TABLES} JOIN pg_attribute ON attrelid = t.oid"
+        sql += " WHERE NOT attnotnull AND relkind IN ('r', 'p') AND nspname IN %s"
+    else:
+        sql = "SELECT table_schema, table_name, column_name FROM information_schema.columns"
+        sql += " WHERE is_nullable = 'YES' AND table_schema IN %s"
+    found = defaultdict(set)
+    for schema, table, column in connection.query(sql, (tuple({table.schema for table in tables}),)):
+        found[TableName(schema, table)].add(column)
+    return found
+
+
+def unreadable(connection: Connection, tables: list[TableName]) -> set[TableName]:
+    """Of tables that the server has named to this account. MySQL names none without some right to it."""
+    if not is_postgresql(connection):
+        return set()
+    rights = "has_schema_privilege(s.oid, 'USAGE') AND has_table_privilege(t.oid, 'SELECT')"
+    sql = f"SELECT nspname, relname FROM {_PG_TABLES} WHERE relkind IN ('r', 'p') AND NOT ({rights})"
+    return {TableName(*row) for row in connection.query(sql)} & set(tables)
+
+
+def holds(connection: Connection, condition: str, *values: str) -> bool:
+    return bool(connection.query(f"SELECT {condition}", values).fetchone()[0])
 
 
 def may(connection: Connection, right: str, table: TableName) -> bool:

@@ -41,5 +41,17 @@ def user_schema_name(connection: Connection, user: str) -> str:
     return f"{plain}_{hashlib.sha256(user.encode()).hexdigest()[:6]}"
 
 
+def refuse_nested_prefix(connection: Connection) -> None:
+    """A lab's users are given every schema that starts with PREFIX_user_, so no other lab's may."""
+    own = connection.schema_name("")
+    for schema in layout.schemas(connection):
+        other = schema.removesuffix("meta")
+        if schema.endswith("_meta") and (own.startswith(f"{other}user_") or other.startswith(f"{own}user_")):
+            raise NeurojointError(
+                f"The prefixes {own[:-1]} and {other[:-1]} cannot share a server: one lab's schemas would "
+                "pass for those of the other's members. Set NEUROJOINT_PREFIX to another prefix."
+            )
+
+
 def is_user_schema(connection: Connection, schema: str) -> bool:
     return schema.startswith(connection.schema_name("user_"))

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import secrets
+from typing import Any
 
 import datajoint as dj
 from datajoint import instance as dj_instance
 from datajoint.heading import Heading
 
-from neurojoint.database import facts
+from neurojoint.database import accounts, facts, roles
 from neurojoint.database.connection import Connection
 from neurojoint.database.definitions import master_of
 from neurojoint.database.settings import Settings, load_settings
 from neurojoint.database.store import STORE_NAME, Store
 from neurojoint.errors import NeurojointError
-from neurojoint.schemas import catalog
+from neurojoint.schemas import access, catalog, views
 
 _current: Connection | None = None
 
@@ -33,6 +34,11 @@ def connect(url: str | None = None) -> Connection:
 def current_connection() -> Connection:
     """The open connection, or else the configured one."""
     return _current or connect()
+
+
+def user_schema() -> Any:
+    """A DataJoint schema for your own tables. The rest of the lab can read them, but not change them."""
+    return access.own_schema(current_connection())
 
 
 def is_connected() -> bool:
@@ -112,7 +118,8 @@ def _create_unless_done(connection: Connection) -> dict[str, str]:
     known = facts.read_facts(connection)
     if "format_version" in known:
         return known
-    names = [connection.schema_name(suffix) for suffix in catalog.SCHEMAS]
+    roles.refuse_nested_prefix(connection)
+    names = [connection.schema_name(suffix) for suffix in (*catalog.SCHEMAS, views.SUFFIX)]
     for name in names:
         tables = facts.visible_tables(connection, name)
         if tables and ("database_id" not in known or "subject" in tables and _has_subjects(connection, name)):
@@ -149,7 +156,19 @@ def _declare_tables(connection: Connection) -> None:
     _bind(connection)
     for table in catalog.all_tables():
         table().declare(table.declaration_context)
+    furnish(connection)
+
+
+def furnish(connection: Connection) -> None:
+    """Adds what is missing of all that follows from the tables: default sets, queues, views and rights."""
     for table in catalog.parameter_tables():
-        table.add("default")
+        if not table & {"params": "default"}:
+            table.add("default")
     for table in catalog.computed_tables():
-        table.jobs.declare()
+        schema, queue = catalog.job_table_name(table)
+        if queue not in facts.visible_tables(connection, schema):
+            table.jobs.declare()
+    accounts.create_list(connection)
+    with connection.lock("users"), access.as_one_change(connection):
+        views.create_views(connection)
+        access.grantor(connection).cover_new_tables(list(accounts.accounts(connection).values()))

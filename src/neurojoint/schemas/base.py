@@ -15,7 +15,6 @@ import datajoint as dj
 from datajoint.codecs import decode_attribute
 from datajoint.condition import AndList, Not
 from datajoint.user_tables import PartMeta, TableMeta, supported_class_attrs
-from datajoint.utils import user_choice
 
 from neurojoint.database.definitions import definition_of
 from neurojoint.errors import NeurojointError, UsageError, unknown_name
@@ -63,6 +62,9 @@ class Table(dj.Table):
                 warnings.warn(
                     f"{unknown_name('column', name, self.heading.names)} It is ignored.", stacklevel=3
                 )
+        if isinstance(restriction, Not) and isinstance(restriction.restriction, Mapping | AndList):
+            # DataJoint writes NOT (a) AND (b) for the negation of several conditions.
+            restriction = Not(AndList([restriction.restriction]))
         result = super().restrict(restriction, semantic_check)
         if ignored:
             result = copy.copy(result)
@@ -120,23 +122,18 @@ class Table(dj.Table):
     def delete(
         self, transaction: bool = True, prompt: bool | None = None, part_integrity: str = "enforce"
     ) -> int:
-        """Deletes these rows and all that depend on them, after asking unless `prompt` is False."""
+        """Deletes these rows and all that depend on them, after asking unless `prompt` is False.
+
+        It is logged, keeps to the rules of `neurojoint delete`, and always runs in a transaction.
+        """
         self._refuse_ignored_names()
         # DataJoint's cascade mangles % and subqueries in a restriction; plain keys are safe.
         keys = self.keys()
         if not keys:
             return 0
-        doomed = type(self)() & keys
-        if dj.config["safemode"] if prompt is None else prompt:
-            for name, count in dj.Diagram.cascade(doomed, part_integrity=part_integrity).counts().items():
-                if count:
-                    print(f"{name}: {count} rows")
-            # Asked before the transaction opens, so that a slow answer blocks nobody.
-            if user_choice("Delete them?", default="no") != "yes":
-                return 0
-        return super(Table, doomed).delete(
-            transaction=transaction, prompt=False, part_integrity=part_integrity
-        )
+        ask = dj.config["safemode"] if prompt is None else prompt
+        removal = importlib.import_module("neurojoint.schemas.removal")  # which imports every table
+        return removal.delete_rows(type(self), keys, ask, part_integrity)
 
     def _refuse_ignored_names(self) -> None:
         if self._ignored_names:

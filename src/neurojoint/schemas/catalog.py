@@ -6,21 +6,24 @@ import importlib
 from typing import Any
 
 from neurojoint.database.definitions import master_of, parts_of
+from neurojoint.database.layout import TableName
 from neurojoint.errors import unknown_name
-from neurojoint.schemas import derived, ephys, imaging, session, workers
+from neurojoint.schemas import derived, ephys, imaging, log, session, workers
 from neurojoint.schemas.computed import Computed
 from neurojoint.schemas.parameters import ParameterTable
 
 for _module in derived.MODULES:
     importlib.import_module(f"{derived.__name__}.{_module}")
 
+TRANSIENT = "jobs"
 # A schema's name in the database is the prefix, an underscore and this.
 SCHEMAS = {
     "session": session.schema,
     "ephys": ephys.schema,
     "imaging": imaging.schema,
     "derived": derived.schema,
-    "jobs": workers.schema,
+    "log": log.schema,
+    TRANSIENT: workers.schema,
 }
 
 
@@ -31,6 +34,15 @@ def tables_in(schema: Any) -> list[Any]:
 def all_tables() -> list[Any]:
     """Part tables included."""
     return [table for schema in SCHEMAS.values() for table in tables_in(schema)]
+
+
+def lasting_tables() -> list[Any]:
+    """All but those that only say what workers are doing now."""
+    return [table for suffix, schema in SCHEMAS.items() if suffix != TRANSIENT for table in tables_in(schema)]
+
+
+def job_table_name(computed: Any) -> TableName:
+    return TableName(computed.database, "~~" + computed.table_name.lstrip("_"))
 
 
 def master_tables() -> list[Any]:

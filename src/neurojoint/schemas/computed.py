@@ -59,8 +59,8 @@ class Computed(Table, dj.Computed, metaclass=MasterMeta):
             with writing(self.connection) as write:
                 self.compute(dict(key), self.parameters.values(key["params"]), write)
                 with write.transaction():
+                    _hold_session(self.connection, key)
                     write.insert()
-                    # The foreign keys now hold the session's row in place, so this answer lasts.
                     if _ingest_id(key) != ingest:
                         raise NeurojointError("The session was replaced meanwhile.")
                     if not self & key:
@@ -113,6 +113,12 @@ class Computed(Table, dj.Computed, metaclass=MasterMeta):
         if jobs is not None:
             jobs.complete(key, time.monotonic() - started)
         return made
+
+
+def _hold_session(connection: Any, key: dict[str, Any]) -> None:
+    """Makes a delete or a replace of the session wait for this transaction, or this one for it."""
+    sql = f"SELECT 1 FROM {Session.full_table_name} WHERE subject = %s AND session = %s"
+    connection.query(f"{sql} {connection.backend.share_rows_sql}", (key["subject"], key["session"]))
 
 
 def _ingest_id(key: dict[str, Any]) -> str | None:

@@ -10,7 +10,7 @@ from neurojoint.database import layout
 from neurojoint.database.connection import Connection
 from neurojoint.database.definitions import definition_of
 from neurojoint.database.layout import ForeignKey, LiveColumn, TableName
-from neurojoint.schemas import catalog
+from neurojoint.schemas import catalog, views
 
 
 def schema_drift(connection: Connection) -> dict[TableName, list[str]]:
@@ -29,6 +29,13 @@ def schema_drift(connection: Connection) -> dict[TableName, list[str]]:
             *_key_differences(table, primary_keys.get(name, []), foreign_keys),
         ]
     drift |= {name: ["the table is not one of neurojoint's"] for name in live if name.name[0] != "~"}
+    queues = set(map(catalog.job_table_name, catalog.computed_tables()))
+    drift |= {name: ["the job table is missing"] for name in sorted(queues - live.keys())}
+    schema = connection.schema_name(views.SUFFIX)
+    absent = {TableName(schema, name) for name in views.names(connection)} - layout.views(
+        connection, [schema]
+    )
+    drift |= {name: ["the view is missing"] for name in sorted(absent)}
     return {name: differences for name, differences in drift.items() if differences}
 
 

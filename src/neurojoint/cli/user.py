@@ -1,0 +1,110 @@
+"""`neurojoint user`"""
+
+from __future__ import annotations
+
+import getpass
+import os
+import sys
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from neurojoint.cli.arguments import AsJson
+from neurojoint.cli.output import print_json, print_table, say
+from neurojoint.errors import UsageError
+
+_PASSWORD_VARIABLE = "NEUROJOINT_NEW_PASSWORD"
+UserName = Annotated[str, typer.Argument(metavar="NAME", help="The account on the database server.")]
+
+
+class Role(StrEnum):
+    reader = "reader"
+    member = "member"
+    admin = "admin"
+
+
+def register(app: typer.Typer) -> None:
+    summary = "The people who use a shared server.\n\nExample: neurojoint user add alice --role member"
+    group = typer.Typer(help=summary, no_args_is_help=True, rich_markup_mode=None)
+    group.command()(add)
+    group.command("list")(list_users)
+    group.command()(remove)
+    app.add_typer(group, name="user")
+
+
+def add(
+    name: UserName,
+    role: Annotated[Role, typer.Option("--role", help="Readers query; members also ingest and populate.")],
+    password_stdin: Annotated[
+        bool, typer.Option("--password-stdin", help="Read the password from standard input.")
+    ] = False,
+) -> None:
+    """Add a user, or change their role or password.
+
+    The password comes from --password-stdin or NEUROJOINT_NEW_PASSWORD; else a new account's is asked for.
+
+    Example: neurojoint user add alice --role member
+    """
+    from neurojoint.database.roles import user_schema_name
+    from neurojoint.schemas import activation
+    from neurojoint.upkeep.users import add_user
+
+    password = _read_line() if password_stdin else os.environ.get(_PASSWORD_VARIABLE) or None
+    connection = activation.connect()
+    account, previous, password_set = add_user(connection, name, role.value, password, _ask_password)
+    schema = f", with the schema {user_schema_name(connection, name)}" if role != Role.reader else ""
+    state = "already" if previous == role else "now"
+    say(f"{name} is {state} {'an' if role == Role.admin else 'a'} {role}{schema}.")
+    if password_set and previous:
+        say("The password has been set.")
+    if not account.created_here:
+        say("This account was on the server before: it keeps its password and any other rights.")
+    if connection.settings.address is None:
+        say("The embedded database serves only your own login. To share one, set NEUROJOINT_URL to a server.")
+
+
+def _read_line() -> str:
+    return sys.stdin.readline().rstrip("\r\n")
+
+
+def _ask_password() -> str:
+    if not sys.stdin.isatty():
+        if password := _read_line():
+            return password
+        raise UsageError(f"A new account needs a password. Use --password-stdin or {_PASSWORD_VARIABLE}.")
+    password = getpass.getpass("Password for the new account: ")
+    if password != getpass.getpass("Once more: "):
+        raise UsageError("The two passwords differ. Try again.")
+    return password
+
+
+def list_users(as_json: AsJson = False) -> None:
+    """List the users and their roles.
+
+    Example: neurojoint user list
+    """
+    from neurojoint.database.accounts import accounts
+    from neurojoint.schemas import activation
+
+    columns = ("name", "role", "added_by", "added_at")
+    users = accounts(activation.connect()).values()
+    rows = [{column: getattr(user, column) for column in columns} for user in users]
+    if as_json:
+        print_json(rows)
+    else:
+        print_table(columns, rows)
+
+
+def remove(name: UserName) -> None:
+    """Take away a user's rights in this lab. Their sessions and tables stay.
+
+    Example: neurojoint user remove alice
+    """
+    from neurojoint.schemas import activation
+    from neurojoint.upkeep.users import remove_user
+
+    if remove_user(activation.connect(), name):
+        say(f"Removed {name}.")
+    else:
+        say(f"{name} has no rights in this lab now. The account stays, as it may be in use elsewhere.")

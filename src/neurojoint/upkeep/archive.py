@@ -1,0 +1,123 @@
+"""The layout of a backup: a ZIP file that depends on no backend and no version of DataJoint.
+
+manifest.json             the format version, and each table's columns and number of rows
+tables/SCHEMA/NAME.jsonl  a JSON list of values for each row
+arrays/PATH               each array file, under its path in the store
+
+Every later neurojoint reads this layout, so it may gain members and fields but never change one.
+"""
+
+from __future__ import annotations
+
+import json
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from neurojoint.database.store import BATCHES
+from neurojoint.errors import InputError
+from neurojoint.upkeep.formats import RecordedTable
+from neurojoint.upkeep.garbage import DATAJOINT_FOLDER
+
+MANIFEST = "manifest.json"
+SIGNATURE = "neurojoint backup"
+_MAX_LINE = 2**26  # a few compressed bytes must not be able to fill the memory
+
+
+class Damaged(Exception):
+    """The archive is not what a backup would be."""
+
+
+def table_id(table: RecordedTable) -> str:
+    return f"{table.suffix}/{table.name}"
+
+
+def rows_member(table: RecordedTable) -> str:
+    return f"tables/{table_id(table)}.jsonl"
+
+
+def array_member(path: str) -> str:
+    return f"arrays/{path}"
+
+
+def is_array_path(path: Any) -> bool:
+    """Whether it names an array file inside a store, and nothing else."""
+    return (
+        isinstance(path, str)
+        and path.isprintable()
+        and "\\" not in path
+        and path.startswith((f"{BATCHES}/", f"{DATAJOINT_FOLDER}/"))
+        and path.endswith(".npy")
+        and not {"", ".", ".."} & set(path.split("/"))
+    )
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[zipfile.ZipFile]:
+    """Each member is checked against its CRC as its end is read."""
+    try:
+        file = path.open("rb")
+    except OSError as error:
+        raise InputError(path, f"it cannot be read ({error.strerror})", "Check the path.") from error
+    try:
+        with file, zipfile.ZipFile(file) as archive:
+            yield archive
+    except (Damaged, zipfile.BadZipFile, zlib.error, EOFError) as error:
+        cause = f"it is damaged, or not a neurojoint backup ({error or 'it ends early'})"
+        raise InputError(path, cause, "Use another copy of the backup.") from error
+
+
+def open_member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
+    try:
+        return archive.open(name)
+    except KeyError:
+        raise Damaged(f"{name} is missing") from None
+    except (RuntimeError, ValueError, OSError) as error:
+        raise Damaged(f"{name}: {error}") from error
+
+
+def read_manifest(archive: zipfile.ZipFile) -> dict[str, Any]:
+    with open_member(archive, MANIFEST) as file:
+        manifest = _parsed(file.read(_MAX_LINE), MANIFEST)
+    if not (
+        isinstance(manifest, dict)
+        and manifest.get("signature") == SIGNATURE
+        and type(manifest.get("format_version")) is int
+        and manifest["format_version"] >= 1
+        and isinstance(manifest.get("tables"), dict)
+        and all(map(_describes_table, manifest["tables"].values()))
+    ):
+        raise Damaged("its manifest is of another kind")
+    return manifest
+
+
+def _describes_table(entry: Any) -> bool:
+    return (
+        isinstance(entry, dict)
+        and type(entry.get("rows")) is int
+        and isinstance(entry.get("columns"), list)
+        and all(isinstance(name, str) for name in entry["columns"])
+    )
+
+
+def read_rows(archive: zipfile.ZipFile, table: RecordedTable, entry: dict[str, Any]) -> Iterator[list[Any]]:
+    name, n_rows = rows_member(table), 0
+    with open_member(archive, name) as file:
+        while line := file.readline(_MAX_LINE):
+            row = _parsed(line, name)
+            if not isinstance(row, list) or len(row) != len(entry["columns"]):
+                raise Damaged(f"a row of {name} does not fit its columns")
+            n_rows += 1
+            yield row
+    if n_rows != entry["rows"]:
+        raise Damaged(f"{name} has {n_rows} rows, not {entry['rows']}")
+
+
+def _parsed(text: bytes, name: str) -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError):
+        raise Damaged(f"{name} is not JSON") from None

@@ -1,0 +1,182 @@
+"""Writes one state of the database, with its arrays, to one file."""
+
+from __future__ import annotations
+
+import datetime
+import io
+import json
+import os
+import zipfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from neurojoint._version import __version__
+from neurojoint.database import facts, layout, storefiles
+from neurojoint.database.connection import Connection
+from neurojoint.database.layout import LiveColumn
+from neurojoint.database.store import checksum_of
+from neurojoint.durable import sync_path
+from neurojoint.errors import InputError, NeurojointError
+from neurojoint.schemas import catalog
+from neurojoint.upkeep import archive, formats, references
+from neurojoint.upkeep.formats import RecordedTable
+from neurojoint.upkeep.garbage import store_to_oneself
+
+Checksums = dict[str, str | None]  # by path; an array from DataJoint's own insert has none
+
+
+@dataclass(frozen=True)
+class Contents:
+    sessions: int
+    rows: int
+    arrays: int
+    left_out: list[str]  # tables that are not neurojoint's
+
+    @classmethod
+    def of(cls, manifest: dict[str, Any], n_arrays: int) -> Contents:
+        tables, left_out = manifest["tables"], manifest.get("left_out")
+        rows = sum(entry["rows"] for entry in tables.values())
+        names = list(map(str, left_out)) if isinstance(left_out, list) else []
+        return cls(tables["session/session"]["rows"], rows, n_arrays, names)
+
+
+def lasting(version: int) -> list[RecordedTable]:
+    """The tables that a backup of this format version holds."""
+    return [table for table in formats.tables_of(version) if table.suffix != catalog.TRANSIENT]
+
+
+def back_up(
+    connection: Connection,
+    path: Path,
+    *,
+    overwrite: bool = False,
+    on_wait: Callable[[], None] = lambda: None,
+    on_progress: Callable[..., None] = lambda **_: None,
+) -> Contents:
+    """The file appears under its name only once it is complete and has been read back."""
+    draft = path.with_name(path.name + ".partial")
+    with store_to_oneself(connection, on_wait):
+        _refuse_to_replace(path, overwrite)
+        try:
+            draft.unlink(missing_ok=True)
+            with (
+                open(draft, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file,
+                zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as zipped,
+            ):
+                contents = _write(connection, zipped, on_progress)
+            sync_path(draft)
+            with archive.reading(draft) as zipped:
+                if name := zipped.testzip():
+                    raise archive.Damaged(f"{name} reads back wrong")
+            draft.replace(path)
+            sync_path(path.parent)
+        except OSError as error:
+            cause = f"it cannot be written ({error.strerror or error})"
+            raise InputError(path, cause, "Check the folder, its permissions and the free space.") from error
+        finally:
+            if os.path.lexists(draft):
+                draft.unlink()
+    return contents
+
+
+def _refuse_to_replace(path: Path, overwrite: bool) -> None:
+    if path.exists() and not path.is_file():
+        raise InputError(path, "it is not a regular file", "Name a file, such as lab.zip.")
+    if path.exists() and not overwrite:
+        raise InputError(path, "it exists", "Choose another name, or pass --overwrite.")
+
+
+def _write(connection: Connection, zipped: zipfile.ZipFile, on_progress: Callable[..., None]) -> Contents:
+    known = facts.read_facts(connection)
+    facts.refuse_newer(known)
+    facts.refuse_half_migrated(known)
+    version = int(known["format_version"])
+    tables = lasting(version)
+    live = layout.columns(connection, sorted({table.on(connection).schema for table in tables}))
+    if missing := [table.on(connection) for table in tables if table.on(connection) not in live]:
+        raise NeurojointError(f"No backup was made: {missing[0]} is missing. Run `neurojoint check`.")
+    outside = references.outside_tables(connection)
+    ours = {table.on(connection) for table in formats.tables_of(version)}
+    checksums: Checksums = {}
+    with connection.snapshot():
+        entries = {
+            archive.table_id(table): _write_rows(
+                connection, zipped, table, live[table.on(connection)], checksums
+            )
+            for table in tables
+        }
+    # Array files never change, and gc is kept waiting, so the snapshot need not stay open for them.
+    on_progress(total=len(checksums))
+    for path, checksum in checksums.items():
+        _write_array(connection, zipped, path, checksum)
+        on_progress(advance=1)
+    manifest = {
+        "signature": archive.SIGNATURE,
+        "format_version": version,
+        "made_by": f"neurojoint {__version__}",
+        "made_at": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        "tables": entries,
+        "left_out": sorted(map(str, {*outside.related, *outside.unreadable} - ours)),
+    }
+    zipped.writestr(archive.MANIFEST, json.dumps(manifest, indent=1))
+    return Contents.of(manifest, len(checksums))
+
+
+def _write_rows(
+    connection: Connection,
+    zipped: zipfile.ZipFile,
+    table: RecordedTable,
+    columns: dict[str, LiveColumn],
+    checksums: Checksums,
+) -> dict[str, Any]:
+    def note_array(value: Any) -> Any:
+        stored = _json_value(value)
+        checksums[stored["path"]] = stored.get("checksum")
+        return stored
+
+    plain: dict[str, Callable[[Any], Any]] = {"bool": bool, "json": _json_value, "array": note_array}
+    converters = [(index, plain[one.kind]) for index, one in enumerate(columns.values()) if one.kind in plain]
+    encode = json.JSONEncoder(separators=(",", ":"), default=_time_text).encode
+    sql = f"SELECT {', '.join(map(connection.quote, columns))} FROM {connection.quote(*table.on(connection))}"
+    n_rows = 0
+    member = zipped.open(archive.rows_member(table), "w", force_zip64=True)
+    with io.TextIOWrapper(member, "ascii", newline="\n") as file:
+        for row in map(list, connection.stream(sql)):
+            for index, convert in converters:
+                if row[index] is not None:
+                    row[index] = convert(row[index])
+            file.write(encode(row) + "\n")
+            n_rows += 1
+    return {"columns": list(columns), "rows": n_rows}
+
+
+def _json_value(value: Any) -> Any:
+    return json.loads(value) if isinstance(value, str) else value
+
+
+def _time_text(value: Any) -> str:
+    if not isinstance(value, datetime.date):
+        raise NeurojointError(f"A backup cannot hold a {type(value).__name__}. Run `neurojoint check`.")
+    return str(value)
+
+
+def _write_array(connection: Connection, zipped: zipfile.ZipFile, path: str, checksum: str | None) -> None:
+    def refusal(problem: str) -> NeurojointError:
+        return NeurojointError(
+            f"No backup was made: the array {path} {problem}. Run `neurojoint check`, and put back or "
+            "delete what it names."
+        )
+
+    if not archive.is_array_path(path):
+        raise refusal("is outside the store")
+    try:
+        source = storefiles.open_file(connection.store, path)
+    except OSError as error:
+        raise refusal(f"cannot be read ({error.strerror or 'missing'})") from error
+    # Left uncompressed: recordings shrink little, and slowly.
+    with source, zipped.open(zipfile.ZipInfo(archive.array_member(path)), "w", force_zip64=True) as member:
+        found = checksum_of(source, copy_to=member)
+    if checksum not in (None, found):
+        raise refusal("has changed since it was written")

@@ -1,0 +1,194 @@
+"""Fills an empty database from a backup, whole or not at all.
+
+The archive only supplies values: the names of tables and columns must be ones that neurojoint knows.
+"""
+
+from __future__ import annotations
+
+import itertools
+import json
+import zipfile
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from datajoint.errors import LostConnectionError
+
+from neurojoint.database import facts, layout, roles, storefiles
+from neurojoint.database.connection import DATABASE_ERRORS, Connection
+from neurojoint.database.layout import LiveColumn, TableName
+from neurojoint.database.store import Store, checksum_of
+from neurojoint.errors import InputError, NeurojointError, one_line
+from neurojoint.schemas import activation, catalog, views
+from neurojoint.schemas.log import Deletion
+from neurojoint.upkeep import archive, formats, migrating, references
+from neurojoint.upkeep.archive import Damaged
+from neurojoint.upkeep.backup import Checksums, Contents, lasting
+from neurojoint.upkeep.formats import RecordedTable
+from neurojoint.upkeep.garbage import store_to_oneself
+
+_ROWS_AT_ONCE = 5000
+_FILES_AT_ONCE = 256
+_THREADS = 8
+
+
+def restore(
+    connection: Connection,
+    path: Path,
+    *,
+    on_wait: Callable[[], None] = lambda: None,
+    on_progress: Callable[..., None] = lambda **_: None,
+) -> Contents:
+    roles.require_role(connection, roles.ADMIN, "restore")
+    with archive.reading(path) as zipped, store_to_oneself(connection, on_wait):
+        manifest = archive.read_manifest(zipped)
+        version = manifest["format_version"]
+        if version > facts.FORMAT_VERSION:
+            cause = f"it has format version {version}, newer than this neurojoint's {facts.FORMAT_VERSION}"
+            raise InputError(path, cause, "Upgrade neurojoint.")
+        if odd := set(manifest["tables"]) ^ set(map(archive.table_id, lasting(version))):
+            raise Damaged(f"the table {min(odd)} does not match format version {version}")
+        _refuse_unless_empty(connection)
+        load = _load if version == facts.FORMAT_VERSION else _load_and_migrate
+        try:
+            n_arrays = load(connection, zipped, manifest, on_progress)
+        except LostConnectionError:
+            raise
+        except DATABASE_ERRORS as error:
+            cause = f"the database did not take its rows ({one_line(str(error))[:300]})"
+            raise InputError(path, cause, "Check the file and the server, then restore again.") from error
+    return Contents.of(manifest, n_arrays)
+
+
+def _refuse_unless_empty(connection: Connection) -> None:
+    for table in catalog.lasting_tables():
+        rows = table & "params <> 'default'" if table in catalog.parameter_tables() else table()
+        if table is not Deletion and rows:
+            raise NeurojointError(
+                f"Nothing was restored: this database is not empty ({table.__qualname__} has rows). "
+                "Restore into a new NEUROJOINT_HOME, or under a new NEUROJOINT_PREFIX."
+            )
+
+
+def _load_and_migrate(
+    connection: Connection,
+    zipped: zipfile.ZipFile,
+    manifest: dict[str, Any],
+    on_progress: Callable[..., None],
+) -> int:
+    """Puts the backup's own version of the tables in place of today's, and migrates them once filled."""
+    outside = references.outside_tables(connection)
+    if Deletion() or outside.related or outside.unreadable:
+        raise NeurojointError(
+            "Nothing was restored: a backup of an older format needs a database that has never been used. "
+            "Restore into a new NEUROJOINT_HOME, or under a new NEUROJOINT_PREFIX."
+        )
+    with connection.lock("set-up"):
+        # Without its version a database counts as unfinished, and the next command sets it up again.
+        facts.erase_fact(connection, "format_version")
+        try:
+            for suffix in (views.SUFFIX, *reversed(catalog.SCHEMAS)):
+                connection.drop_schema(connection.schema_name(suffix))
+            formats.declare(connection, formats.recorded_tables(manifest["format_version"]))
+            n_arrays = _load(connection, zipped, manifest, on_progress)
+        except BaseException:
+            activation.disconnect()
+            raise
+    migrating.migrate(connection)
+    return n_arrays
+
+
+def _load(
+    connection: Connection,
+    zipped: zipfile.ZipFile,
+    manifest: dict[str, Any],
+    on_progress: Callable[..., None],
+) -> int:
+    tables = lasting(manifest["format_version"])
+    live = layout.columns(connection, sorted({table.on(connection).schema for table in tables}))
+    checksums: Checksums = {}
+    for table in tables:
+        _survey(
+            zipped, table, manifest["tables"][archive.table_id(table)], live[table.on(connection)], checksums
+        )
+    on_progress(total=len(checksums))
+    # Until the rows are committed these files are orphans, which gc frees if it never comes to that.
+    _copy_arrays(connection.store, zipped, checksums, on_progress)
+    with connection.transaction:
+        if manifest["format_version"] == facts.FORMAT_VERSION:
+            _refuse_unless_empty(connection)
+            for parameters in reversed(catalog.parameter_tables()):
+                parameters.delete_quick()
+        for table in tables:
+            entry = manifest["tables"][archive.table_id(table)]
+            _insert(connection, zipped, table, entry, live[table.on(connection)])
+        facts.write_facts(connection, format_version=manifest["format_version"])
+    return len(checksums)
+
+
+def _survey(
+    zipped: zipfile.ZipFile,
+    table: RecordedTable,
+    entry: dict[str, Any],
+    columns: dict[str, LiveColumn],
+    checksums: Checksums,
+) -> None:
+    """Checks a table's rows before anything is written, and notes their arrays."""
+    if sorted(entry["columns"]) != sorted(columns):
+        raise Damaged(f"the columns of {table.class_name} are not those of this database")
+    kinds = [columns[name].kind for name in entry["columns"]]
+    for row in archive.read_rows(zipped, table, entry):
+        for kind, value in zip(kinds, row, strict=True):
+            if kind == "array" and value is not None:
+                if not (isinstance(value, dict) and archive.is_array_path(value.get("path"))):
+                    raise Damaged(f"{table.class_name} refers to a file outside the store")
+                checksums[value["path"]] = value.get("checksum")
+            elif kind != "json" and isinstance(value, list | dict):
+                raise Damaged(f"a value of {table.class_name} does not fit its column")
+
+
+def _copy_arrays(
+    store: Store, zipped: zipfile.ZipFile, checksums: Checksums, on_progress: Callable[..., None]
+) -> None:
+    def copy(path: str) -> None:
+        with (
+            archive.open_member(zipped, archive.array_member(path)) as member,
+            storefiles.new_file(store, path) as file,
+        ):
+            found = checksum_of(member, copy_to=file)
+        if checksums[path] not in (None, found):
+            raise Damaged(f"the array {path} does not match its checksum")
+
+    paths = list(checksums)
+    try:
+        with ThreadPoolExecutor(_THREADS) as pool:
+            for start in range(0, len(paths), _FILES_AT_ONCE):
+                on_progress(advance=len(list(pool.map(copy, paths[start : start + _FILES_AT_ONCE]))))
+        storefiles.sync_folders(store, paths)
+    except OSError as error:
+        cause = f"the arrays cannot be written there ({error.strerror or error})"
+        raise InputError(store.location, cause, "Check its permissions and free space.") from error
+
+
+def _insert(
+    connection: Connection,
+    zipped: zipfile.ZipFile,
+    table: RecordedTable,
+    entry: dict[str, Any],
+    columns: dict[str, LiveColumn],
+) -> None:
+    name, quoted = table.on(connection), list(map(connection.quote, entry["columns"]))
+    head = f"INSERT INTO {connection.quote(*name)} ({', '.join(quoted)})"
+    # A database that was emptied keeps its log, which shares its older entries with the backup's.
+    tail = connection.backend.skip_duplicates_sql(quoted[-1]) if name == TableName.of(Deletion) else ""
+    is_json = [columns[column].kind in ("array", "json") for column in entry["columns"]]
+    rows = (
+        tuple(
+            json.dumps(value) if as_json and value is not None else value
+            for value, as_json in zip(row, is_json, strict=True)
+        )
+        for row in archive.read_rows(zipped, table, entry)
+    )
+    while some := list(itertools.islice(rows, _ROWS_AT_ONCE)):
+        connection.insert_many(head, some, tail)
