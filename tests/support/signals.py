@@ -8,7 +8,7 @@ from neurojoint.records import Timing
 
 
 def tone(times, hertz, amplitude=100.0):
-    return amplitude * np.cos(2 * np.pi * hertz * np.asarray(times))
+    return amplitude * np.cos(2 * np.pi * np.multiply(hertz, times))
 
 
 def signal_of(values, timing):

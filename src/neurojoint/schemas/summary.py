@@ -7,6 +7,7 @@ from typing import Any
 from neurojoint.database.definitions import definition_of
 from neurojoint.errors import NeurojointError, UsageError, unknown_name
 from neurojoint.schemas import catalog
+from neurojoint.schemas.derived.detected import IS_COMPUTED
 from neurojoint.schemas.ephys import Channel, Recording, Unit
 from neurojoint.schemas.imaging import ROI, Movie, Traces
 from neurojoint.schemas.selection import Selection
@@ -54,7 +55,8 @@ def counts(key: Key) -> dict[str, int]:
 
 
 def event_counts(key: Key) -> dict[str, int]:
-    return dict(sorted(_select(EventType, "event_type, n_events", key)))
+    """Of the source's own types, without those that a job detected."""
+    return dict(sorted(_select(EventType, "event_type, n_events", key, f"AND NOT ({IS_COMPUTED})")))
 
 
 def notes(key: Key) -> list[str]:

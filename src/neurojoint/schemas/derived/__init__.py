@@ -7,6 +7,9 @@ schema = dj.Schema()
 MODULES: tuple[str, ...] = (
     # Signals
     "lfp",
+    "ripples",
+    "bands",
+    "spectra",
     # Spikes and activity
     "rate_maps",
     "bins",

@@ -17,7 +17,7 @@ from neurojoint.schemas import ephys, series  # noqa: F401
 from neurojoint.schemas.base import TIMING_COLUMNS, Part
 from neurojoint.schemas.computed import CODE_VERSION_COLUMN, Computed
 from neurojoint.schemas.derived import samples, schema, times
-from neurojoint.schemas.derived.detected import AboveDetectedEvents, refuse_detected_types
+from neurojoint.schemas.derived.detected import refuse_detected_types
 from neurojoint.schemas.ephys import Recording
 from neurojoint.schemas.parameters import PARAMS_COLUMNS, ParameterTable, require
 from neurojoint.schemas.session import Session, samples_of
@@ -33,7 +33,7 @@ _MAY_STAY_UNCOVERED = 0.01  # of the source's LFP, for wideband to replace it
 
 
 @schema
-class LFPParams(AboveDetectedEvents, ParameterTable):
+class LFPParams(ParameterTable):
     definition = f"""
     # How LFP is made from wideband
     {PARAMS_COLUMNS}
@@ -55,7 +55,7 @@ class LFPParams(AboveDetectedEvents, ParameterTable):
 
 
 @schema
-class LFP(AboveDetectedEvents, Computed):
+class LFP(Computed):
     definition = f"""
     # The local field potential of a recording
     -> Recording

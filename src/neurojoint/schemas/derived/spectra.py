@@ -1,0 +1,120 @@
+"""Power spectra of the LFP."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from neurojoint.analysis import spectra
+from neurojoint.database.writing import Write
+from neurojoint.schemas import ephys, series  # noqa: F401
+from neurojoint.schemas.base import Part
+from neurojoint.schemas.computed import CODE_VERSION_COLUMN, Computed
+from neurojoint.schemas.derived import detected, lfp_inputs, schema, times
+from neurojoint.schemas.derived.lfp import LFP, opened
+from neurojoint.schemas.parameters import PARAMS_COLUMNS, ParameterTable, require
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Row = dict[str, Any]
+
+_SUMMARY_BANDS = {
+    "delta_power": (1, 4),
+    "theta_power": (4, 12),
+    "gamma_power": (30, 80),
+    "ripple_power": (150, 250),
+}
+_SHORTEST_SEGMENT = 8  # samples
+_VALUES_AT_ONCE = 2**21
+
+
+@schema
+class LFPSpectrumParams(ParameterTable):
+    definition = f"""
+    # How power spectra are estimated
+    {PARAMS_COLUMNS}
+    segment_duration : float64   # s; the frequency step is its inverse
+    {times.DURING_COLUMN}
+    {times.EXCLUDE_COLUMN}
+    """
+    default = {"segment_duration": 2.0, "during": None, "exclude": times.DEFAULT_EXCLUDE}
+
+    @classmethod
+    def check(cls, values: Row) -> None:
+        require(0 < values["segment_duration"] <= 60, "segment_duration must be above 0 and at most 60 s")
+        times.warn_of_unknown_events(values)
+
+
+@schema
+class LFPSpectrum(Computed):
+    definition = f"""
+    # The power spectral density of each LFP channel
+    -> LFP.proj(lfp_params="params")
+    -> LFPSpectrumParams
+    ---
+    frequency_step : float64        # Hz; the first frequency is 0
+    channels       : <npy@arrays>   # the channel of each column
+    density        : <npy@arrays>   # (frequency, column) in the square of data_unit per Hz
+    data_unit      : varchar(64)    # of the LFP
+    {CODE_VERSION_COLUMN}
+    """
+    parameters = LFPSpectrumParams
+
+    class Channel(Part):
+        definition = """
+        # Power on one channel, in the square of data_unit; null where the spectrum does not give it
+        -> master
+        -> ephys.Channel
+        ---
+        n_segments          : int64     # that were averaged
+        total_power = null  : float64
+        delta_power = null  : float64   # 1 to 4 Hz
+        theta_power = null  : float64   # 4 to 12 Hz
+        gamma_power = null  : float64   # 30 to 80 Hz
+        ripple_power = null : float64   # 150 to 250 Hz
+        """
+
+    @property
+    def key_source(self) -> Any:
+        return lfp_inputs.jobs_where(
+            lfp_inputs.lfp_rows() * LFPSpectrumParams,
+            f"segment_duration * rate BETWEEN {_SHORTEST_SEGMENT} AND n_samples",
+            times.has_event_type(LFPSpectrumParams),
+            detected.has_excluded_detections(),
+        )
+
+    def compute(self, key: Row, params: Row, write: Write) -> None:
+        lfp = (LFP & lfp_inputs.lfp_key(key)).fetch1()
+        channels = np.unique(lfp["channels"].load())
+        length, kept = round(params["segment_duration"] * lfp["rate"]), times.selected_intervals(key, params)
+        parts = []
+        for some in np.array_split(
+            channels, min(1 + length * len(channels) // _VALUES_AT_ONCE, len(channels))
+        ):
+            with opened(lfp, some) as signal:
+                parts.append(spectra.welch(signal, length, kept))
+        density, counts = map(np.hstack, zip(*parts, strict=True))
+        hertz = spectra.frequencies(length, lfp["rate"])
+        columns = {name: spectra.band_power(hertz, density, *band) for name, band in _SUMMARY_BANDS.items()}
+        columns |= {"channel": channels, "n_segments": counts, "total_power": density.sum(axis=0) * hertz[1]}
+        described = {"frequency_step": hertz[1], "channels": channels, "data_unit": lfp["data_unit"]}
+        write.add(LFPSpectrum, [self.stamped(key, density=density, **described)])
+        write.add(
+            LFPSpectrum.Channel,
+            (key | dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)),
+        )
+
+    def to_xarray(self) -> xr.DataArray:
+        """(frequency, channel) in µV²/Hz. A channel with no whole segment is NaN."""
+        import xarray as xr
+
+        row = series.one_row(self)
+        density = row["density"].load()
+        coords = {
+            "frequency": ("frequency", np.arange(len(density)) * row["frequency_step"], {"units": "Hz"}),
+            "channel": row["channels"].load(),
+        }
+        attrs = {"units": f"{row['data_unit']}^2/Hz", **{name: row[name] for name in self.primary_key}}
+        return xr.DataArray(density, coords, ("frequency", "channel"), "density", attrs)
