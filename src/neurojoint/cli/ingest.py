@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import json
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,6 +13,8 @@ import typer
 
 from neurojoint.cli.arguments import AsJson, assignments
 from neurojoint.cli.output import count, print_json, printable, progress, say
+from neurojoint.errors import UsageError
+from neurojoint.stopping import Stopped, stop_on_signals
 
 if TYPE_CHECKING:
     from neurojoint.errors import InputError
@@ -38,6 +42,10 @@ def ingest(
         bool, typer.Option("--replace", help="Overwrite a session that has other content.")
     ] = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Read and check, but store nothing.")] = False,
+    watch: Annotated[bool, typer.Option("--watch", help="Keep storing new sessions until stopped.")] = False,
+    settle: Annotated[
+        float, typer.Option(min=0, metavar="SECONDS", help="For --watch: how long files must stay unchanged.")
+    ] = 10,
     as_json: AsJson = False,
 ) -> None:
     """Find sessions at any depth and store them.
@@ -52,6 +60,13 @@ def ingest(
     flags = parse_options(assignments(settings or [])) | parse_options(
         {"subject": subject, "session": session}
     )
+    if watch:
+        if dry_run or session is not None:
+            raise UsageError("--watch goes with neither --dry-run nor --session. Leave one out.")
+        with suppress(Stopped), stop_on_signals():
+            _watch(paths, format, settle, flags, replace=replace, as_json=as_json)
+        say("Stopped.")
+        return
     reports = ingest_and_tell(
         find_sessions(paths, format), flags, replace=replace, dry_run=dry_run, quiet=as_json
     )
@@ -63,6 +78,28 @@ def ingest(
     say(f"Dry run, nothing stored. Would be: {tally}." if dry_run else f"{tally}.")
     if any(report.status == "failed" for report in reports):
         raise typer.Exit(1)
+
+
+def _watch(
+    paths: list[Path],
+    format: str | None,
+    settle: float,
+    flags: dict[str, Any],
+    *,
+    replace: bool,
+    as_json: bool,
+) -> None:
+    from neurojoint.ingest.watch import Watcher, ingest_as_they_come
+
+    watcher = Watcher(paths, format, settle)
+    say(f"Watching for sessions whose files have not changed for {settle:g} s. Ctrl-C stops.")
+    for report in ingest_as_they_come(watcher, flags, say, replace=replace):
+        if report.status == "failed":
+            say(f"Error: {report.error}")
+        if as_json:
+            print(json.dumps(dataclasses.asdict(report)), flush=True)
+        elif report.status != "failed":
+            _tell(report)
 
 
 def ingest_and_tell(

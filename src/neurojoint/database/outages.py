@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable
 from typing import TypeVar
@@ -34,9 +35,14 @@ def is_passing(error: BaseException | None) -> bool:
     return False
 
 
-def patiently(action: Callable[[], T], tell: Callable[[str], None], patience: float = PATIENCE) -> T:
-    """Repeats `action` until it ends in some other way than by a passing failure, or until the server has
-    been unreachable for `patience` seconds on end."""
+def patiently(
+    action: Callable[[], T],
+    tell: Callable[[str], None],
+    patience: float = PATIENCE,
+    attempts: float = math.inf,
+) -> T:
+    """Repeats `action` until it ends in some other way than by a passing failure, the server has been
+    unreachable for `patience` seconds on end, or it has been cut short `attempts` times."""
     down_since = None
     while True:
         try:
@@ -46,7 +52,9 @@ def patiently(action: Callable[[], T], tell: Callable[[str], None], patience: fl
             if not is_passing(error):
                 raise
             if not isinstance(error, Unreachable):
-                down_since = None
+                down_since, attempts = None, attempts - 1
+                if attempts <= 0:
+                    raise
             elif down_since is None:
                 down_since = time.monotonic()
                 tell(f"Waiting for the database. {error}")

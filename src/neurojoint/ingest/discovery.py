@@ -15,6 +15,10 @@ from neurojoint.ingest.reader import Reader, Source
 _REMEDY = "Give a session's folder or file in one of these formats: {}."
 
 
+class NothingFound(InputError):
+    """A path holds no session, which is no error to someone who waits for one."""
+
+
 @dataclass(frozen=True)
 class Found:
     format: str
@@ -59,7 +63,7 @@ def _identity(found: Found) -> tuple:
 
 def _nothing_at(path: Path, formats: list[str]) -> InputError:
     if not os.path.exists(path):
-        return InputError(path, "there is no such file or folder", "Check the path.")
+        return NothingFound(path, "there is no such file or folder", "Check the path.")
     if path.is_dir():
         cause = "no session was found in this folder"
     else:
@@ -68,7 +72,7 @@ def _nothing_at(path: Path, formats: list[str]) -> InputError:
             if path.stat().st_size
             else "the file is empty"
         )
-    return InputError(path, cause, _REMEDY.format(", ".join(formats)))
+    return NothingFound(path, cause, _REMEDY.format(", ".join(formats)))
 
 
 def _search(path: Path, formats: list[str]) -> Iterator[Found | InputError]:

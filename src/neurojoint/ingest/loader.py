@@ -75,6 +75,11 @@ class Loader:
             with self._connection.lock(f"session/{report.subject}/{report.session}"):
                 self._decide_and_store(parsed, report)
 
+    def forget(self, found: Found) -> None:
+        """Lets a source that has changed come again in this run."""
+        path = str(found.source.path)
+        self._this_run = {name: seen for name, seen in self._this_run.items() if seen["source_path"] != path}
+
     def _prepare(self, found: Found, record: records.Session, options: Options, stamp: str) -> _Parsed:
         try:
             normalize(record, options)

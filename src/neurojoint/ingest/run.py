@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from neurojoint.ingest.discovery import Found, find_sessions
 from neurojoint.ingest.loader import Loader
 from neurojoint.ingest.names import storable
 from neurojoint.ingest.options import options_for, parse_options
+from neurojoint.ingest.reader import Options
 from neurojoint.ingest.report import IngestReport
 from neurojoint.schemas import activation
 
@@ -58,20 +59,25 @@ def ingest_found(
         activation.current_connection() if needs_database else None, replace=replace, dry_run=dry_run
     )
     for item in found:
-        if isinstance(item, InputError):
-            yield IngestReport(path=storable(str(item.path)), error=storable(str(item)))
-            continue
-        report = IngestReport(
-            path=storable(str(item.source.path)), session=storable(item.source.name), format=item.format
-        )
-        try:
-            loader.load(item, options_for(item.source, flags), report)
-        except Unreachable:
-            raise
-        except Exception as error:
-            _log.debug("%s failed", report.path, exc_info=True)
-            report.status, report.error = "failed", storable(_explain(error, item))
-        yield report
+        yield ingest_item(item, flags, loader.load)
+
+
+def ingest_item(
+    item: Found | InputError, flags: Mapping[str, Any], load: Callable[[Found, Options, IngestReport], None]
+) -> IngestReport:
+    if isinstance(item, InputError):
+        return IngestReport(path=storable(str(item.path)), error=storable(str(item)))
+    report = IngestReport(
+        path=storable(str(item.source.path)), session=storable(item.source.name), format=item.format
+    )
+    try:
+        load(item, options_for(item.source, flags), report)
+    except Unreachable:
+        raise
+    except Exception as error:
+        _log.debug("%s failed", report.path, exc_info=True)
+        report.status, report.error = "failed", storable(_explain(error, item))
+    return report
 
 
 def _no_database_yet() -> bool:

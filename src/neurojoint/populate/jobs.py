@@ -84,7 +84,7 @@ class JobQueue:
         self.connection, self.name, self._scope = connection, name, scope
         self.table = catalog.find_table(name)()
         self._columns = list(self.table.key_source.primary_key)
-        self._jobs = connection.quote(self.table.database, "~~" + self.table.table_name.lstrip("_"))
+        self._jobs = connection.quote(*catalog.job_table_name(self.table))
         self._is_key = " AND ".join(f"{connection.quote(column)} = %s" for column in self._columns)
 
     def as_dict(self, key: Key) -> dict[str, Any]:

@@ -157,7 +157,7 @@ def _explain(error: Exception) -> str:
         text = f"It needs more memory than is free ({error}). Try fewer --workers, or coarser parameters."
     else:
         text = f"{type(error).__name__}: {error}"
-    return _storable(one_line(text))
+    return one_line(_storable(text))
 
 
 def _storable(text: str) -> str:
