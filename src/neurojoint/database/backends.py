@@ -45,10 +45,6 @@ class Backend(ABC):
         """Runs `head VALUES rows tail` in as few statements as the server allows."""
 
     @abstractmethod
-    def skip_duplicates_sql(self, column: str) -> str:
-        """The tail of an INSERT. On MySQL it takes the right to update `column`, which is not changed."""
-
-    @abstractmethod
     def streaming_cursor(self, link: Any) -> Any:
         """One that leaves unfetched rows on the server. It needs an open transaction."""
 
@@ -112,9 +108,6 @@ class PostgreSQL(Backend):
 
     def insert(self, link: Any, head: str, rows: Sequence[tuple], tail: str = "") -> None:
         psycopg2.extras.execute_values(link.cursor(), f"{head} VALUES %s {tail}", rows, page_size=2000)
-
-    def skip_duplicates_sql(self, column: str) -> str:
-        return "ON CONFLICT DO NOTHING"
 
     def streaming_cursor(self, link: Any) -> Any:
         return link.cursor("neurojoint_stream", withhold=True)
@@ -194,9 +187,6 @@ class MySQL(Backend):
 
     def insert(self, link: Any, head: str, rows: Sequence[tuple], tail: str = "") -> None:
         link.cursor().executemany(f"{head} VALUES ({', '.join(['%s'] * len(rows[0]))}) {tail}", rows)
-
-    def skip_duplicates_sql(self, column: str) -> str:
-        return f"ON DUPLICATE KEY UPDATE {column} = {column}"
 
     def streaming_cursor(self, link: Any) -> Any:
         return link.cursor(pymysql.cursors.SSCursor)

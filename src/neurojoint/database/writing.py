@@ -100,7 +100,7 @@ def insert_rows(
     if rows:
         definition = definition_of(table)
         head = f"INSERT INTO {table.full_table_name} ({', '.join(map(connection.quote, definition.columns))})"
-        tail = connection.backend.skip_duplicates_sql(connection.quote(list(definition.columns)[-1]))
+        tail = connection.adapter.skip_duplicates_clause(table.full_table_name, definition.key)
         connection.insert_many(head, rows, tail if skip_duplicates else "")
 
 

@@ -10,7 +10,6 @@ import datajoint as dj
 from neurojoint.database import layout, roles
 from neurojoint.database.accounts import Grantor, Rights
 from neurojoint.database.connection import Connection
-from neurojoint.database.definitions import definition_of
 from neurojoint.database.grants_mysql import MySQLGrantor
 from neurojoint.database.grants_postgresql import PostgreSQLGrantor, share_user_schema
 from neurojoint.database.layout import TableName
@@ -19,10 +18,10 @@ from neurojoint.schemas.log import Deletion
 from neurojoint.schemas.session import Session, SourceFile, Subject
 
 # Ingest fills in a subject's missing details, and follows files that have moved.
-_UPDATED_COLUMNS = {
-    Subject: [name for name, column in definition_of(Subject).columns.items() if column.nullable],
-    Session: ["source_path", "source_stamp"],
-    SourceFile: ["root", "path"],
+_UPDATES = {
+    Subject: ", UPDATE",
+    Session: ", UPDATE (source_path, source_stamp)",
+    SourceFile: ", UPDATE (root, path)",
 }
 _ANY_WRITE = "INSERT, UPDATE, DELETE"
 
@@ -40,8 +39,7 @@ def _member_writes(table: Any) -> str:
         return _ANY_WRITE
     if table is Deletion or table in catalog.parameter_tables():
         return "INSERT"
-    updated = _UPDATED_COLUMNS.get(table)
-    return "INSERT, DELETE" + (f", UPDATE ({', '.join(updated)})" if updated else "")
+    return "INSERT, DELETE" + _UPDATES.get(table, "")
 
 
 def as_one_change(connection: Connection) -> AbstractContextManager:

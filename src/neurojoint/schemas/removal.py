@@ -151,6 +151,8 @@ class Removal:
         connection = self._connection
         if self.table in catalog.parameter_tables() and any(key["params"] == "default" for key in self.keys):
             raise UsageError("The parameter set named default cannot be deleted. Delete only its results.")
+        if self.table in catalog.parameter_tables():
+            roles.require_role(connection, roles.ADMIN, "delete a parameter set")
         me = connection.login_name()
         theirs = next((row for row in found.sessions if row["added_by"] != me), None)
         if theirs and role != roles.ADMIN and not self._are_results_of_own_sets(found, me):

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import datajoint as dj
+from datajoint.table import FreeTable
 
 from neurojoint.database import facts
 from neurojoint.database.connection import Connection
@@ -73,7 +73,7 @@ def tables_of(version: int) -> list[RecordedTable]:
     return current_tables() if version == facts.FORMAT_VERSION else recorded_tables(version)
 
 
-class _Declarable(dj.FreeTable):
+class _Declarable(FreeTable):
     definition = ""
     class_name = "Recorded"
 

@@ -181,7 +181,8 @@ def _insert(
     name, quoted = table.on(connection), list(map(connection.quote, entry["columns"]))
     head = f"INSERT INTO {connection.quote(*name)} ({', '.join(quoted)})"
     # A database that was emptied keeps its log, which shares its older entries with the backup's.
-    tail = connection.backend.skip_duplicates_sql(quoted[-1]) if name == TableName.of(Deletion) else ""
+    skip = connection.adapter.skip_duplicates_clause(connection.quote(*name), ["deletion"])
+    tail = skip if name == TableName.of(Deletion) else ""
     is_json = [columns[column].kind in ("array", "json") for column in entry["columns"]]
     rows = (
         tuple(
