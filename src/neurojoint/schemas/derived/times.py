@@ -38,7 +38,7 @@ def excluded_intervals(key: Key, exclude: str | None) -> np.ndarray:
     """The merged intervals of the kinds and event types listed. Those that the session lacks add nothing."""
     if exclude is None:
         return np.empty((0, 2))
-    names = {exclude.strip(), *_listed(exclude)}  # an event type's own name can hold a comma
+    names = {exclude.strip(), *listed(exclude)}  # an event type's own name can hold a comma
     types = (EventType & session_of(key)).proj("kind").to_dicts()
     return event_intervals(
         key, [row["event_type"] for row in types if names & {row["event_type"], row["kind"]}]
@@ -80,7 +80,7 @@ def has_event_type(parameters: Any, column: str = "during", *, lasting: bool = T
 def warn_of_unknown_events(values: dict[str, Any]) -> None:
     """For `check`: a mistyped name excludes nothing, or makes no job. Later sessions may yet bring it."""
     kinds = definition_of(EventType).columns["kind"].choices
-    names = [name for name in _listed(values.get("exclude") or "") if name not in kinds]
+    names = [name for name in listed(values.get("exclude") or "") if name not in kinds]
     names += [values[key] for key in ("during", "align") if values.get(key) not in (None, *TRIAL_TIMES)]
     if not names:
         return
@@ -91,5 +91,5 @@ def warn_of_unknown_events(values: dict[str, Any]) -> None:
             warnings.warn(f"{error} No session has it so far.", stacklevel=2)
 
 
-def _listed(names: str) -> list[str]:
+def listed(names: str) -> list[str]:
     return [name.strip() for name in names.split(",") if name.strip()]

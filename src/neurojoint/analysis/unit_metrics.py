@@ -1,0 +1,119 @@
+"""Measures of one spike train, as CellExplorer defines them. Where one has no value it is NaN."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from neurojoint.analysis import intervals
+from neurojoint.analysis.observation import spikes_within, time_before, tolerance
+
+WIDE_LAGS = np.arange(-500, 501) / 1000
+NARROW_LAGS = np.arange(-100, 101) / 2000
+_QUANTUM = 0.00025  # s; every edge of both autocorrelograms is a multiple of it
+_N_QUANTA = 2003
+_CV2_BELOW = 1.95
+_BURST_INTERVAL = 0.006
+_RATE_BIN, _FEWEST_RATE_BINS, _MOST_RATE_BINS = 180.0, 40, 10_000
+
+
+def firing_rate(train: np.ndarray, spans: np.ndarray) -> float:
+    """All the spikes, over the time that `spans` cover between the first and the last."""
+    return _ratio(len(train), np.ptp(time_before(spans, train[[0, -1]]))) if len(train) else 0.0
+
+
+def outside(train: np.ndarray, merged: np.ndarray) -> np.ndarray:
+    """Without the spikes in the intervals, both ends included."""
+    return spikes_within(train, intervals.complement(merged + [0, tolerance(merged)]))
+
+
+def interval_metrics(train: np.ndarray, spans: np.ndarray, refractory_period: float) -> dict[str, float]:
+    """`train` holds the spikes in `spans`. The time between two spans is no interspike interval."""
+    n = len(train)
+    if n < 2:
+        return {}
+    steps = np.diff(train)
+    after_gap = train.searchsorted(spans[1:, 0])
+    steps[after_gap[(after_gap > 0) & (after_gap < n)] - 1] = np.nan
+    known = steps[~np.isnan(steps)]
+    with np.errstate(invalid="ignore"):
+        cv2 = 2 * np.abs(np.diff(steps)) / (steps[1:] + steps[:-1])
+    cv2 = cv2[cv2 < _CV2_BELOW]
+    short = steps < _BURST_INTERVAL
+    return {
+        "firing_rate_isi": _ratio(1, np.median(known)) if len(known) else np.nan,
+        "cv2": _ratio(cv2.sum(), len(cv2)),
+        "refractory_violations": 1000 * np.count_nonzero(known < refractory_period) / n,
+        "burst_index_mizuseki": np.count_nonzero(short[1:] | short[:-1]) / (n - 1),
+    }
+
+
+def drift_metrics(train: np.ndarray, spans: np.ndarray, start: float, stop: float) -> dict[str, float]:
+    """How the rate varies between long bins from `start` to `stop`, of which half must have been observed."""
+    length = stop - start
+    width = _RATE_BIN if length >= _RATE_BIN * _FEWEST_RATE_BINS else 10 * max(np.ceil(length / 400), 1)
+    edges = width * np.arange(max(start // width, stop // width - _MOST_RATE_BINS), stop // width + 1)
+    seconds = np.diff(time_before(spans, edges))
+    observed = seconds >= width / 2
+    rates = np.diff(train.searchsorted(edges))[observed] / seconds[observed]
+    if len(rates) < 2 or not rates.any():
+        return {}
+    cumulative = np.cumsum(np.sort(rates))
+    return {
+        "firing_rate_cv": rates.std(ddof=1) / rates.mean(),
+        "firing_rate_instability": np.median(np.abs(np.diff(rates))) / rates.mean(),
+        "firing_rate_gini": 1 - 2 * cumulative.sum() / cumulative[-1] / (len(rates) + 1),
+    }
+
+
+def rate_within(train: np.ndarray, spans: np.ndarray) -> tuple[float, float]:
+    """Hz and seconds."""
+    seconds = float(np.diff(spans).sum())
+    return _ratio(len(spikes_within(train, spans)), seconds), seconds
+
+
+def autocorrelograms(train: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In Hz at WIDE_LAGS and NARROW_LAGS. A bin holds its right edge and not its left one."""
+    counts = _lag_counts(train)
+    halves = np.arange(len(counts))  # lags in units of half a quantum
+
+    def binned(lags: np.ndarray) -> np.ndarray:
+        width, middle = round(2 * (lags[1] - lags[0]) / _QUANTUM), len(lags) // 2
+        places = middle - (np.r_[halves, -halves] + width // 2) // width
+        inside = (places >= 0) & (places < len(lags))
+        pairs = np.bincount(places[inside], np.r_[counts, counts][inside], len(lags))
+        return pairs / (len(train) * width * _QUANTUM / 2)
+
+    return binned(WIDE_LAGS), binned(NARROW_LAGS)
+
+
+def _lag_counts(train: np.ndarray) -> np.ndarray:
+    """Pairs of spikes: at 2k those exactly k quanta apart, and at 2k + 1 those between k and k + 1."""
+    scaled, slack = (train - train[0]) / _QUANTUM, tolerance(train[[0, -1]]) / _QUANTUM
+    counts = np.zeros(2 * _N_QUANTA + 1, dtype=np.int64)
+    padded = np.r_[scaled, np.inf]
+    later = np.arange(len(scaled))
+    while len(later):
+        later += 1
+        lags = padded.take(later) - scaled
+        near = np.flatnonzero(lags < _N_QUANTA - 0.5)
+        if len(near) < len(lags):
+            later, scaled, lags = later.take(near), scaled.take(near), lags.take(near)
+        codes = (np.floor(lags + slack) + np.ceil(lags - slack)).astype(np.intp)
+        counts += np.bincount(codes, minlength=len(counts))
+    return counts
+
+
+def acg_metrics(wide: np.ndarray, narrow: np.ndarray) -> dict[str, float]:
+    def wide_mean(first_ms: int, last_ms: int) -> float:
+        return wide[500 + first_ms : 501 + last_ms].mean()
+
+    peak, trough = wide_mean(100, 140), wide_mean(50, 70)
+    return {
+        "theta_modulation_index": _ratio(peak - trough, peak + trough),
+        "burst_index_royer": _ratio(wide_mean(3, 5), wide_mean(200, 300)),
+        "burst_index_doublets": _ratio(narrow[105:117].max(), narrow[116:124].mean()),
+    }
+
+
+def _ratio(numerator: float, denominator: float) -> float:
+    return numerator / denominator if denominator > 0 else np.nan
