@@ -116,12 +116,27 @@ def mean_values(values: np.ndarray, places: np.ndarray, bins: Bins) -> np.ndarra
     return means.reshape(bins.count, len(bins.starts)).T
 
 
-def mean_rate(counts: np.ndarray, observed: np.ndarray, bin_size: float) -> tuple[np.ndarray, np.ndarray]:
-    """The mean over the observed rows of each bin and its standard error, in Hz."""
+def mean_rate(counts: np.ndarray, observed: np.ndarray, bin_size: float) -> tuple[np.ndarray, ...]:
+    """For each bin: the mean over its observed rows in Hz, its standard error, and their number."""
     n_rows = np.count_nonzero(observed, axis=0)
     counted = counts * observed
     total = counted.sum(axis=0, dtype=np.float64)
     squares = np.einsum("ij,ij->j", counted, counted, dtype=np.float64)
     with np.errstate(invalid="ignore", divide="ignore"):
         variance = np.where(n_rows > 1, np.maximum(squares - total**2 / n_rows, 0) / (n_rows - 1), np.nan)
-        return total / n_rows / bin_size, np.sqrt(variance / n_rows) / bin_size
+        return total / n_rows / bin_size, np.sqrt(variance / n_rows) / bin_size, n_rows
+
+
+def response_scores(rates: np.ndarray, centers: np.ndarray, stop: float) -> list[dict[str, float]]:
+    """For each column of (time, unit) rates: from 0 to `stop`, against before 0."""
+    during = (centers >= 0) & (centers < stop)
+    with np.errstate(invalid="ignore"):
+        baseline, response = (
+            np.nansum(part, axis=0) / np.isfinite(part).sum(axis=0)
+            for part in (rates[centers < 0], rates[during])
+        )
+        index = (response - baseline) / (response + baseline)
+    peaks = centers[np.where(during[:, None], np.nan_to_num(rates), -1).argmax(axis=0)]
+    names = ("baseline_rate", "response_rate", "modulation_index", "peak_time")
+    columns = zip(baseline, response, index, np.where(response > 0, peaks, np.nan), strict=True)
+    return [dict(zip(names, values, strict=True)) for values in columns]

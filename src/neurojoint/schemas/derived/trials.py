@@ -116,11 +116,14 @@ def alignment(key: Key, params: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def lag_centers(row: dict[str, Any], n_bins: int) -> np.ndarray:
+    return np.round(row["first_edge"] + row["bin_size"] * (np.arange(n_bins) + 0.5), 9)
+
+
 def aligned_coordinates(row: dict[str, Any], n_bins: int) -> dict[str, Any]:
     """Rows that are events get no `trial` numbers, which would be mistaken for those of Trial."""
-    centers = row["first_edge"] + row["bin_size"] * (np.arange(n_bins) + 0.5)
     coordinates: dict[str, Any] = {
-        "time": ("time", np.round(centers, 9), {"units": "s"}),
+        "time": ("time", lag_centers(row, n_bins), {"units": "s"}),
         "align_time": ("trial", row["align_times"].load(), {"units": "s"}),
     }
     if row["row_kind"] == "trial":
