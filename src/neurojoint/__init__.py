@@ -43,6 +43,10 @@ _NAMES_BY_MODULE = {
     # Spikes and activity
     "schemas.derived.bins": ("BinnedSpikes", "TrialTensor"),
     "schemas.derived.rate_maps": ("RateMap",),
+    "schemas.derived.unit_metrics": ("UnitMetrics",),
+    "schemas.derived.psth": ("PSTH", "TrialPSTH"),
+    "schemas.derived.calcium": ("DeltaF",),
+    "schemas.derived.roi_activity": ("BinnedTraces", "TraceTensor", "TraceMap"),
     # Files in and out
     "ingest.run": ("ingest_sessions",),
     "cicada": ("ConvertToNWB", "convert_data_to_nwb", "find_dir_to_convert"),

@@ -13,4 +13,8 @@ MODULES: tuple[str, ...] = (
     # Spikes and activity
     "rate_maps",
     "bins",
+    "unit_metrics",
+    "psth",
+    "calcium",
+    "roi_activity",
 )

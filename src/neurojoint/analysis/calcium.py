@@ -1,0 +1,54 @@
+"""dF/F: fluorescence relative to a slowly moving baseline."""
+
+from __future__ import annotations
+
+import numpy as np
+
+_KNOTS_PER_WINDOW = 4
+
+
+def frame_period(times: np.ndarray) -> float:
+    """The usual step between frames; NaN if no two have different times."""
+    steps = np.diff(np.unique(times[np.isfinite(times)]))
+    return float(np.median(steps)) if len(steps) else np.nan
+
+
+def delta_f(traces: np.ndarray, times: np.ndarray, percentile: float, window: float | None) -> np.ndarray:
+    """(F - F0) / F0 of (roi, frame) traces. Where F0 is not above 0 the ratio means nothing, and is NaN."""
+    base = baseline(traces, times, percentile, window)
+    base[~(base > 0)] = np.nan
+    return np.where(np.isfinite(traces), traces / base - 1, np.nan)
+
+
+def baseline(traces: np.ndarray, times: np.ndarray, percentile: float, window: float | None) -> np.ndarray:
+    """A percentile of the frames within half a `window` of seconds, or of all frames without one.
+
+    It is taken four times a window and joined by straight lines. Frames that are NaN do not count.
+    """
+    if window is None:
+        return np.repeat(_percentile(traces, percentile)[:, None], traces.shape[1], axis=1)
+    order = np.argsort(times, kind="stable")[: np.isfinite(times).sum()]
+    timed, traces = times[order], traces[:, order]
+    # Knots lie on frames, so that a gap of any length costs nothing.
+    firsts = np.flatnonzero(np.diff((timed - timed[0]) // (window / _KNOTS_PER_WINDOW), prepend=-1))
+    before_gaps = np.flatnonzero(np.diff(timed, append=np.inf) > window / _KNOTS_PER_WINDOW)
+    knots = np.unique(timed[np.r_[firsts, before_gaps]])
+    bounds = zip(
+        timed.searchsorted(knots - window / 2), timed.searchsorted(knots + window / 2, "right"), strict=True
+    )
+    levels = np.column_stack([_percentile(traces[:, first:stop], percentile) for first, stop in bounds])
+    base = np.full((len(traces), len(times)), np.nan)
+    for roi, known in enumerate(np.isfinite(levels)):
+        if known.any():
+            base[roi] = np.interp(times, knots[known], levels[roi, known])
+    return base
+
+
+def _percentile(traces: np.ndarray, percentile: float) -> np.ndarray:
+    """As `numpy.nanpercentile` of each row, which is many times slower."""
+    finite = np.isfinite(traces)
+    ordered = np.sort(np.where(finite, traces, np.nan), axis=1)
+    rank = np.maximum(finite.sum(axis=1) - 1, 0) * percentile / 100
+    rows = np.arange(len(traces))
+    below, above = ordered[rows, np.floor(rank).astype(int)], ordered[rows, np.ceil(rank).astype(int)]
+    return below + (above - below) * (rank % 1)
