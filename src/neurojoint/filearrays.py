@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,19 @@ from neurojoint.errors import InputError
 from neurojoint.records import FileArray, LazyArray
 
 _BLOCK_BYTES = 32 * 2**20
+
+
+def open_hdf5(path: Path, **options: Any) -> Any:
+    """For reading, without a lock: many network disks have none."""
+    import h5py
+
+    try:
+        return h5py.File(path, "r", locking=False, **options)
+    except OSError as error:
+        if "locking" not in str(error):
+            raise
+        # This process has the file open already, say in pynwb, and HDF5 wants the same flags again.
+        return h5py.File(path, "r", **options)
 
 
 @contextmanager
@@ -25,9 +39,7 @@ def open_array(array: Any) -> Iterator[Any]:
         with open(array.path, "rb", buffering=0) as file:
             yield _Flat(array, file.fileno())
     else:
-        import h5py
-
-        with h5py.File(array.path, "r", locking=False) as hdf5:
+        with open_hdf5(array.path) as hdf5:
             yield _Transposed(hdf5[array.dataset]) if array.transposed else hdf5[array.dataset]
 
 

@@ -8,9 +8,7 @@ from neurojoint import cli
 
 
 @pytest.fixture
-def run(monkeypatch, capsys):
-    monkeypatch.setattr(cli, "_COMMAND_MODULES", ("convert",))
-
+def run(capsys):
     def run(*arguments):
         status = cli.run(["convert", *map(str, arguments)])
         return status, *capsys.readouterr()

@@ -5,12 +5,13 @@ import shutil
 import time
 
 import numpy as np
+import pynwb
 import pytest
 
 import neurojoint as nj
 from neurojoint.ingest import loader
 from neurojoint.schemas import catalog
-from neurojoint.simulate import cellexplorer
+from neurojoint.simulate import cellexplorer, nwb
 from neurojoint.simulate.experiment import simulate
 
 
@@ -183,3 +184,18 @@ def test_source_files_are_never_written_to(database, tmp_path):
     assert {path.name: path.read_bytes() for path in folder.iterdir()} == {
         path.name: path.read_bytes() for path in (tmp_path / "before").iterdir()
     }
+
+
+def test_a_raw_file_can_be_read_while_pynwb_has_it_open(database, tmp_path):
+    path = nwb.write(simulate(duration=10, n_channels=4), tmp_path)
+    nj.ingest_sessions(path)
+    with pynwb.NWBHDF5IO(path):
+        assert nj.Recording.to_xarray(0, 1).sizes["channel"] == 4
+
+
+def test_export_without_raw_data_does_not_need_it(database, cli, tmp_path):
+    folder = write(tmp_path)
+    nj.ingest_sessions(folder)
+    next(folder.glob("*.dat")).unlink()
+    assert "missing" in cli("export", "day1", "--out", tmp_path / "a.nwb").err
+    assert cli("export", "day1", "--out", tmp_path / "a.nwb", "--no-raw").status == 0

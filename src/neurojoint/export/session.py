@@ -42,7 +42,7 @@ def export_nwb(
         row = one_row(Session & key)
         key = {"subject": row["subject"], "session": row["session"]}
         check_destination(Path(path), overwrite, _source_files(key, Path(path)))
-        session = fetch_session(key)
+        session = fetch_session(key, verify_wideband=raw)
         derived = dict(_results(key)) if computed else {}
         return write_nwb(
             session, path, derived=derived, details=details, raw=raw, compress=compress, overwrite=overwrite

@@ -11,7 +11,7 @@ import numpy as np
 
 from neurojoint import records
 from neurojoint.database.definitions import definition_of, master_of
-from neurojoint.schemas import ephys, imaging, summary
+from neurojoint.schemas import ephys, imaging
 from neurojoint.schemas import session as core
 from neurojoint.schemas.properties import properties_by_owner
 from neurojoint.schemas.series import one_row, timing_of
@@ -19,7 +19,7 @@ from neurojoint.schemas.series import one_row, timing_of
 Row = dict[str, Any]
 
 
-def fetch_session(key: Any) -> records.Session:
+def fetch_session(key: Any, *, verify_wideband: bool = True) -> records.Session:
     """`key` is any restriction that selects one session. Large arrays come as memory maps, and raw data
     as FileArrays that have been checked against their fingerprints."""
     with core.Session().connection.snapshot():
@@ -38,11 +38,11 @@ def fetch_session(key: Any) -> records.Session:
             age=row["age"],
             recorded=_loaded(row["recorded"]),
             properties=properties,
-            notes=summary.notes(key),
+            notes=[note["note_text"] for note in (core.Session.Note & key).to_dicts()],
         )
         _fetch_trials_and_events(key, session)
         _fetch_series(key, session)
-        _fetch_ephys(key, session)
+        _fetch_ephys(key, session, verify_wideband)
         _fetch_imaging(key, session)
     return session
 
@@ -157,7 +157,7 @@ def _fetch_series(key: Row, session: records.Session) -> None:
         session.raw_files.append(records.RawFile(path=path, description=row["file_description"]))
 
 
-def _fetch_ephys(key: Row, session: records.Session) -> None:
+def _fetch_ephys(key: Row, session: records.Session, verify_wideband: bool) -> None:
     for row, properties in _rows(ephys.Probe, key):
         session.probes.append(
             records.Probe(name=row["probe_name"], description=row["probe_description"], properties=properties)
@@ -182,7 +182,7 @@ def _fetch_ephys(key: Row, session: records.Session) -> None:
             records.Recording(
                 name=row["recording"],
                 kind=row["kind"],
-                data=_mapped(core.samples_of(row)),
+                data=_mapped(core.samples_of(row, verify=verify_wideband or row["kind"] != "wideband")),
                 channels=row["channels"].load(),
                 gain=row["gain"].load(),
                 offset=row["data_offset"],

@@ -189,13 +189,13 @@ class Position(Manual):
         return series.labelled(row, row["data"].load(), row["position"], axes)
 
 
-def samples_of(row: dict[str, Any]) -> Any:
+def samples_of(row: dict[str, Any], *, verify: bool = True) -> Any:
     """The samples of a Recording or TimeSeries row, for `filearrays.open_array`: the stored array, or a
     FileArray whose file has been checked."""
     if row["file"] is None:
         return row["data"]
     key = {name: row[name] for name in ("subject", "session", "file")}
-    return series.file_array((SourceFile & key).local_path(verify=True), row["layout"])
+    return series.file_array((SourceFile & key).local_path(verify=verify), row["layout"])
 
 
 SAMPLED_COLUMNS = f"""

@@ -14,7 +14,7 @@ from neurojoint.analysis.stretches import Read, Signal
 from neurojoint.database.store import StagedArray
 from neurojoint.durable import sync_path
 from neurojoint.errors import UsageError
-from neurojoint.filearrays import open_array
+from neurojoint.filearrays import open_array, open_hdf5
 from neurojoint.records import FileArray, Timing
 from neurojoint.schemas.series import sample_window
 
@@ -28,10 +28,8 @@ _FLUSH_EVERY = 0.1  # s
 def reading(array: Any, columns: np.ndarray | None = None) -> Iterator[Read]:
     """For a stored array or a FileArray. Threads can share what it yields."""
     if isinstance(array, FileArray) and array.dataset is not None:
-        import h5py
-
         options = {"rdcc_nbytes": _CHUNK_CACHE_BYTES, "rdcc_nslots": 100_003, "rdcc_w0": 0}
-        with h5py.File(array.path, "r", locking=False, **options) as file:
+        with open_hdf5(array.path, **options) as file:
             yield _dataset_reader(file[array.dataset], array.transposed, columns)
     else:
         with open_array(array) as opened:
