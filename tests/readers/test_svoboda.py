@@ -406,6 +406,7 @@ def test_parts_that_disagree_are_refused(tmp_path, obj, message):
 def test_only_session_objects_are_detected(tmp_path, version):
     save_mat(tmp_path / "data_structure_EKH1_2021.mat", {"obj": {"bp": {"hit": 1}, "clu": []}}, version)
     save_mat(tmp_path / "rat.session.mat", {"session": {"general": {"name": "rat"}}}, version)
+    save_mat(tmp_path / "task.mat", {"task": {"trialStartTimes": STARTS}}, version)
     (tmp_path / "broken.mat").write_bytes(b"junk")
     assert detect(tmp_path) == []
     save_mat(tmp_path / "fields.mat", alm(), version)
@@ -445,6 +446,15 @@ def test_spike_trains_are_told_from_other_events_by_name(tmp_path):
     arrays = table(rig=mixed) | {"descr": ["spike and lick times"]}
     session = read(tmp_path, trial_fields() | {"eventSeriesArrayHash": arrays})
     assert ([u.source_id for u in session.units], [e.name for e in session.events]) == (["n1"], ["rig/lick"])
+
+
+def test_without_trials_the_samples_and_spikes_are_the_recorded_time(tmp_path):
+    spikes = unit(eventTrials=None)
+    session = read(
+        tmp_path, {"eventSeriesHash": table(unit1=spikes), "timeSeriesArrayHash": table(E=ephus())}
+    )
+    assert_times(session.recorded, [[10, 57]])
+    assert_array_equal(session.units[0].spike_times, spikes["eventTimes"])
 
 
 def test_one_huge_time_does_not_move_the_clock(tmp_path):

@@ -36,7 +36,10 @@ def find_coverage(
     first, last = _extents(times, np.concatenate(groups), n_groups)
     last += _AFTER_SPIKE
     sampled = _sampled(starts, samples)
-    if sampled is None:
+    if not n_trials:
+        reading.note("There are no trials: units count as recorded over the span of the spikes and samples.")
+        begin = end = starts
+    elif sampled is None:
         reading.note(
             "No trial end is stored: a trial counts as recorded for as long as spikes usually go on."
         )

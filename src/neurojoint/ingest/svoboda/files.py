@@ -16,7 +16,16 @@ from neurojoint.errors import InputError
 from neurojoint.ingest import matfile
 from neurojoint.ingest.reader import Source
 
-MARKER_FIELDS = ("trialStartTimes", "timeSeriesArrayHash", "eventSeriesArrayHash", "eventSeriesHash")
+# Not trialStartTimes, which other labs' structs have too.
+MARKER_FIELDS = (
+    "timeUnitIds",
+    "trialTimeUnit",
+    "trialTypeMat",
+    "trialPropertiesHash",
+    "timeSeriesArrayHash",
+    "eventSeriesArrayHash",
+    "eventSeriesHash",
+)
 MAX_SESSIONS_PER_FILE = 1000
 _HEAD_BYTES = 16_384  # a struct lists its field names before its values
 _FORMAT_NAME = re.compile(

@@ -26,8 +26,8 @@ _METADATA_FIELDS = ("sessionMeta", "metaDataHash")
 _KNOWN_FIELDS = (
     *MARKER_FIELDS,
     *_METADATA_FIELDS,
-    *("timeUnitIds", "timeUnitNames", "trialTimeUnit", "trialIds", "trialTypeStr", "trialTypeMat"),
-    *("trialPropertiesHash", "timeSeriesHash", "descrHash", "descHash"),
+    *("timeUnitNames", "trialIds", "trialStartTimes", "trialTypeStr"),
+    *("timeSeriesHash", "descrHash", "descHash"),
 )
 
 
@@ -65,7 +65,7 @@ def _open(source: Source, reading: Reading) -> tuple[str, dict[str, Any], Metada
     if index >= len(found) - 1 or len(found) > MAX_SESSIONS_PER_FILE:
         _load.cache_clear()
     if index >= len(found):
-        cause = "it holds no session object (a struct with trialStartTimes or a series hash)"
+        cause = "it holds no session object (a struct with trialTypeMat or a hash of series)"
         raise InputError(source.path, cause, "Save the session as a plain struct, not as a MATLAB object.")
     if len(found) > MAX_SESSIONS_PER_FILE:
         cause = f"it holds {len(found):,} sessions, and the limit is {MAX_SESSIONS_PER_FILE:,}"
@@ -147,6 +147,7 @@ def _add_spikes(
         units.add_units(streams, coverage, metadata, reading)
         spans.append(coverage.recorded)
     spans += [traces.timing.intervals() for traces in session.traces]
-    spans = spans or [array.timing.intervals() for array in arrays]
+    if not spans or not len(starts):
+        spans += [array.timing.intervals() for array in arrays]
     if spans and len(recorded := intervals.merge(np.vstack(spans))):
         session.recorded = recorded
