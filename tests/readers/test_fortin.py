@@ -19,6 +19,7 @@ from support.fortin_files import (
     tetrode,
 )
 from support.handmade_mat import VERSIONS, Structs, save_mat
+from support.lookups import field, has_note, named
 
 from neurojoint.errors import InputError
 from neurojoint.ingest import fortin
@@ -31,18 +32,6 @@ from neurojoint.simulate.experiment import simulate
 def read(folder, **options):
     (source,) = fortin.detect(folder, os.listdir(folder))
     return fortin.read(source, Options(**options))
-
-
-def named(records):
-    return {record.name: record for record in records}
-
-
-def field(session, name):
-    return [trial.properties.get(name) for trial in session.trials]
-
-
-def has_note(session, text):
-    return any(text in note for note in session.notes)
 
 
 def spikes(counts):

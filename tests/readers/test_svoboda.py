@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from support.handmade_mat import VERSIONS, Structs, save_mat
+from support.lookups import field, has_note, named
 from support.svoboda_files import (
     ALM_NAME,
     CUES,
@@ -14,9 +15,6 @@ from support.svoboda_files import (
     alm,
     detect,
     ephus,
-    field,
-    has_note,
-    named,
     read,
     sampled,
     table,

@@ -8,7 +8,8 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from support.handmade_mat import VERSIONS, Structs, save_mat
-from support.svoboda_files import IDS, STARTS, alm, field, has_note, named, read, sampled, table, trial_fields
+from support.lookups import field, has_note, named
+from support.svoboda_files import IDS, STARTS, alm, read, sampled, table, trial_fields
 
 from neurojoint.errors import InputError
 from neurojoint.ingest.svoboda import session as svoboda_session

@@ -100,15 +100,3 @@ def read(folder, obj=None, name=ALM_NAME, variable="obj", version="7", **options
         save_mat(folder / name, {variable: obj}, version)
     (source,) = detect(folder)
     return svoboda.read(source, Options(**options))
-
-
-def named(records):
-    return {record.name: record for record in records}
-
-
-def field(session, name):
-    return [trial.properties.get(name) for trial in session.trials]
-
-
-def has_note(session, text):
-    return any(text in note for note in session.notes)
