@@ -22,6 +22,8 @@ _COMMAND_MODULES = (
     "ingest",
     "populate",
     "query",
+    "plot",
+    "serve",
     "params",
     "convert",
     "export",

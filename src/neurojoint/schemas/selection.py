@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from neurojoint.database.definitions import Column, definition_of, parts_of
+from neurojoint.database.definitions import Column, definition_of, master_of, parts_of
 from neurojoint.errors import UsageError, unknown_name
 
 _CONDITION = re.compile(
@@ -18,6 +18,11 @@ _CONDITION = re.compile(
 )
 _BOOKKEEPING = ("source_hash", "source_stamp", "ingest_id", "ingest_version", "params_hash", "code_version")
 _BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+
+
+def condition_name(condition: str) -> str | None:
+    match = _CONDITION.fullmatch(condition)
+    return match["name"] if match else None
 
 
 def parse_value(column: Column, text: str) -> Any:
@@ -56,12 +61,13 @@ def _local_time(text: str) -> datetime.datetime:
 
 @dataclass(frozen=True)
 class _Source:
-    """The selected table (alias t0), or one upstream with the join that reaches it."""
+    """The selected table (alias t0), or another with the join that reaches it."""
 
     table: Any
     alias: str
     child: _Source | None = None
     link: tuple[tuple[str, str], ...] = ()
+    only: tuple[str, str] | None = None  # the column and value that leave one row for each of the child's
 
 
 @dataclass(frozen=True)
@@ -74,12 +80,15 @@ class _Field:
 
 class Selection:
     """A name means a column of the table, else of the nearest table upstream, else a property of either.
-    `Table.name` picks the table. `name=null` asks for a missing value, and `!=` keeps missing values."""
+    Failing those, it is a score computed for each row, such as a column of UnitMetrics for Unit, under the
+    default parameters or, as `name@params`, under others. `Table.name` picks the table. `name=null` asks
+    for a missing value, and `!=` keeps missing values."""
 
     def __init__(self, table: Any, conditions: Sequence[str] = ()) -> None:
         self._table = table
         self._connection = table().connection
         self._sources = _upstream(table)
+        self._beside: list[_Source] = []
         self._joined: set[str] = set()
         self._conditions = [self._condition_sql(condition) for condition in conditions]
 
@@ -108,27 +117,32 @@ class Selection:
         names = list(dict.fromkeys(columns)) or self.default_columns()
         fields = [self._resolve(name) for name in names]
         order = ", ".join(self._qualified(self._sources[0], name) for name in definition_of(self._table).key)
-        expressions = ", ".join(sql for field in fields for sql in self._value_sql(field))
         window = "" if limit is None else f" LIMIT {min(int(limit), 2**62)} OFFSET {int(offset)}"
-        found = self._connection.query(
-            f"SELECT {expressions} {self._from_sql()} ORDER BY {order}{window}"
-        ).fetchall()
+        found = self._fetch(fields, f"{self._from_sql()} ORDER BY {order}{window}")
+        return [dict(zip(names, row, strict=True)) for row in found]
+
+    def _fetch(self, fields: Sequence[_Field], tail: str) -> list[tuple]:
+        expressions = ", ".join(sql for field in fields for sql in self._value_sql(field))
+        found = self._connection.query(f"SELECT {expressions} {tail}").fetchall()
         if not found:
             return []
         by_expression = zip(*found, strict=True)
-        values = [_plain_values(field, by_expression) for field in fields]
-        return [dict(zip(names, row, strict=True)) for row in zip(*values, strict=True)]
+        return list(zip(*(_plain_values(field, by_expression) for field in fields), strict=True))
 
-    def _from_sql(self) -> str:
+    def _from_sql(self, *further: str, gap: str = " ") -> str:
         sql = f"FROM {self._table.full_table_name} t0"
-        for source in self._sources:
+        for source in (*self._sources, *self._beside):
             if source.child and source.alias in self._joined:
-                on = (
+                on = [
                     f"{self._qualified(source.child, a)} = {self._qualified(source, b)}"
                     for a, b in source.link
-                )
-                sql += f" LEFT JOIN {source.table.full_table_name} {source.alias} ON {' AND '.join(on)}"
-        return sql + (f" WHERE {' AND '.join(self._conditions)}" if self._conditions else "")
+                ]
+                if source.only:
+                    column, value = source.only
+                    on.append(f"{self._qualified(source, column)} = {self._connection.literal(value)}")
+                sql += f"{gap}LEFT JOIN {source.table.full_table_name} {source.alias} ON {' AND '.join(on)}"
+        conditions = [*self._conditions, *further]
+        return sql + (f"{gap}WHERE {f'{gap}AND '.join(conditions)}" if conditions else "")
 
     def _qualified(self, source: _Source, column: str) -> str:
         return f"{source.alias}.{self._connection.quote(column)}"
@@ -146,7 +160,40 @@ class Selection:
                     if field := find(source, bare_name):
                         self._join(source)
                         return field
+        if field := self._score_field(name):
+            return field
         raise unknown_name(f"column or property of {self._table.__qualname__}", name, self._known_names())
+
+    def _score_field(self, name: str) -> _Field | None:
+        full_name, _, params = name.partition("@")
+        table_name, _, column = full_name.rpartition(".")
+        found = [
+            (source, table)
+            for source in self._sources
+            for table in score_tables(source.table)
+            if table_name in ("", table.__qualname__) and column in definition_of(table).columns
+        ]
+        if len(found) > 1:
+            names = " or ".join(f"{table.__qualname__}.{column}" for _, table in found)
+            raise UsageError(f"Several tables have a column {column!r}. Write {names}.")
+        if not found:
+            return None
+        source, table = found[0]
+        known = [key["params"] for key in (master_of(table) or table).parameters.keys()]  # noqa: SIM118
+        if params and params not in known:
+            raise unknown_name(f"parameter set of {table.__qualname__}", params, known)
+        joined = self._join_beside(source, table, ("params", params or "default"))
+        return _Field(joined, column, definition_of(table).columns[column])
+
+    def _join_beside(self, source: _Source, table: Any, only: tuple[str, str]) -> _Source:
+        """Joins a table whose key is that of the source and one more column."""
+        for known in self._beside:
+            if (known.table, known.child, known.only) == (table, source, only):
+                return known
+        link = tuple((name, name) for name in definition_of(source.table).key)
+        self._beside.append(_Source(table, f"s{len(self._beside)}", source, link, only))
+        self._join(self._beside[-1])
+        return self._beside[-1]
 
     def _join(self, source: _Source | None) -> None:
         while source:
@@ -168,6 +215,8 @@ class Selection:
         for source in self._sources:
             yield from definition_of(source.table).columns
             yield from _label_parts(source.table)
+            for table in score_tables(source.table):
+                yield from definition_of(table).columns
             if part := getattr(source.table, "Property", None):
                 yield from (
                     row[0]
@@ -252,6 +301,22 @@ def _upstream(table: Any) -> list[_Source]:
                     _Source(parent.table, f"t{len(sources)}", source, tuple(parent.columns.items()))
                 )
     return sources
+
+
+def score_tables(table: Any) -> list[Any]:
+    """The computed tables with a row for each row of this one, such as each unit, and each parameter set."""
+    from neurojoint.schemas import catalog
+
+    key, computed = definition_of(table).key, catalog.computed_tables()
+    if len(key) <= 2 or table in computed:
+        return []
+    return [
+        other
+        for master in computed
+        for other in (master, *parts_of(master))
+        if sorted(definition_of(other).key) == sorted([*key, "params"])
+        and any(parent.table is table for parent in definition_of(other).parents)
+    ]
 
 
 def _label_parts(table: Any) -> dict[str, Any]:

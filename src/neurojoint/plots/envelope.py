@@ -1,0 +1,85 @@
+"""A signal of any length as a few thousand points that hide no peak."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from neurojoint.analysis import intervals
+from neurojoint.analysis.stretches import Signal
+from neurojoint.records import Timing
+
+COLUMNS = 1500
+_DRAWN_WHOLE = 4 * COLUMNS
+_ROWS_AT_ONCE, _VALUES_AT_ONCE = 2**17, 2**20
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """The least and the greatest sample around each time, NaN where there is none."""
+
+    times: np.ndarray
+    low: np.ndarray  # (time, column)
+    high: np.ndarray  # `low` itself where the samples are few enough to be drawn as they are
+
+    @property
+    def is_reduced(self) -> bool:
+        return self.high is not self.low
+
+
+def envelope(signal: Signal, window: slice) -> Envelope:
+    """Reads the window once, a block at a time. Unknown times are replaced by sample numbers."""
+    timing = signal.timing if signal.timing.known else Timing.regular(signal.timing.n_samples, 1.0)
+    first_time, last_time = _extent(timing, window)
+    if window.stop - window.start <= _DRAWN_WHOLE or not last_time > first_time:
+        return _whole(signal, timing, slice(window.start, min(window.stop, window.start + _DRAWN_WHOLE)))
+    width = (last_time - first_time) / COLUMNS
+    low, high = np.full((2, COLUMNS, signal.n_columns), np.nan)
+    step = max(min(_ROWS_AT_ONCE, _VALUES_AT_ONCE // signal.n_columns), 1)
+    for first in range(window.start, window.stop, step):
+        stop = min(first + step, window.stop)
+        times, values = timing.times(first, stop), _finite(signal.read(first, stop))
+        values[~np.isfinite(times)] = np.nan
+        columns = np.clip(np.nan_to_num((times - first_time) / width), 0, COLUMNS - 1).astype(np.intp)
+        runs = np.flatnonzero(np.diff(columns, prepend=-1))
+        for extreme, found in ((np.fmin, low), (np.fmax, high)):
+            extreme.at(found, columns[runs], extreme.reduceat(values, runs))
+    return Envelope(first_time + width * (np.arange(COLUMNS) + 0.5), low, high)
+
+
+def _extent(timing: Timing, window: slice) -> tuple[float, float]:
+    if timing.timestamps is not None:
+        times = timing.timestamps[window]
+    else:
+        segments = np.empty(0) if timing.segments is None else timing.segments[:, 0].astype(np.int64)
+        ends = np.r_[window.start, window.stop - 1, segments, segments - 1]
+        times = timing.times_at(ends[(ends >= window.start) & (ends < window.stop)])
+    times = times[np.isfinite(times)]
+    return (times.min(), times.max()) if len(times) else (0.0, 0.0)
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    values = np.array(values, dtype=np.float64)
+    values[np.isinf(values)] = np.nan
+    return values
+
+
+def _whole(signal: Signal, timing: Timing, window: slice) -> Envelope:
+    times, values = timing.times(window.start, window.stop), _finite(signal.read(window.start, window.stop))
+    order = np.argsort(times, kind="stable")
+    order = order[np.isfinite(times[order])]
+    times, values = with_breaks(times[order], values[order], timing)
+    return Envelope(times, values, values)
+
+
+def with_breaks(times: np.ndarray, values: np.ndarray, timing: Timing) -> tuple[np.ndarray, np.ndarray]:
+    """With a NaN at each gap in the sampling, so that no line is drawn across it."""
+    covered = timing.intervals()
+    if timing.rate:  # a drifting clock leaves slivers between segments
+        covered = covered + [0, 1 / timing.rate]
+    stretch = np.searchsorted(intervals.merge(covered)[:, 0], times, side="right")
+    gaps = np.flatnonzero(np.diff(stretch)) + 1
+    return np.insert(times, gaps, (times[gaps - 1] + times[gaps]) / 2), np.insert(
+        values, gaps, np.nan, axis=0
+    )

@@ -1,0 +1,189 @@
+"""ROI masks on a plane's mean image, and their traces."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib import patheffects
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
+
+from neurojoint.analysis.stretches import Signal
+from neurojoint.errors import UsageError, unknown_name
+from neurojoint.plots import canvas as look
+from neurojoint.plots.canvas import Canvas, NothingToPlot, plain
+from neurojoint.plots.rows import Row, numbers_of, only_session, with_default_params
+from neurojoint.plots.signals import draw_stacked
+from neurojoint.schemas import series
+from neurojoint.schemas.derived.calcium import dff_signals
+from neurojoint.schemas.imaging import ROI, ImagingPlane, Traces
+
+_MOST_TRACES = len(look.COLORS)
+_PREFERRED = ["dff", "fluorescence", "deconvolved", "raster", "other", "neuropil"]
+_OTHER_ROIS = to_rgba("#8fb8d8", 0.4)
+_MOST_PIXELS = 2**24
+
+
+def masks_and_traces(
+    canvas: Canvas,
+    query: Any,
+    *,
+    traces: str | None = None,
+    start: float | None = None,
+    stop: float | None = None,
+) -> None:
+    """A few of the ROIs get a colour, a number and a trace. The plane's others are pale."""
+    plane, rois, chosen = _plane_and_rois(query)
+    image, over_time = canvas.panels((11, 3.9) if len(chosen) > 1 else (7.6, 2.9), 1, 2, width_ratios=(4, 7))
+    row = _traces_of(plane, chosen, traces)
+    if row is None:
+        shown = look.spread(chosen, _MOST_TRACES)
+        look.say_missing(over_time, "The source has no traces")
+    else:
+        shown = _draw_traces(over_time, row, chosen, start, stop)
+    _draw_masks(image, plane, rois, shown)
+
+
+def masks(canvas: Canvas, query: Any) -> None:
+    plane, rois, chosen = _plane_and_rois(query)
+    _draw_masks(canvas.panels((6, 5.6))[0], plane, rois, chosen)
+
+
+def roi_traces(
+    canvas: Canvas,
+    query: Any,
+    *,
+    traces: str | None = None,
+    start: float | None = None,
+    stop: float | None = None,
+) -> None:
+    chosen = numbers_of(query, "roi")
+    row = _traces_of(only_session(query), chosen, traces)
+    if row is None:
+        raise NothingToPlot("The source has no traces of these ROIs.")
+    _draw_traces(canvas.panels((7.6, 2) if len(chosen) == 1 else (10, 4))[0], row, chosen, start, stop)
+
+
+def stored_traces(
+    canvas: Canvas, query: Any, *, start: float | None = None, stop: float | None = None
+) -> None:
+    row = series.one_row(query)
+    if not row["n_rois"]:
+        raise NothingToPlot("These traces are of no ROI.")
+    _draw_traces(canvas.panels((10, 4))[0], row, row["rois"].load().tolist(), start, stop)
+
+
+def delta_f(
+    canvas: Canvas,
+    query: Any,
+    *,
+    traces: str | None = None,
+    start: float | None = None,
+    stop: float | None = None,
+) -> None:
+    only_session(query)
+    found = {one.row["traces"]: one for one in dff_signals(series.one_row(with_default_params(query)))}
+    if (name := traces or next(iter(found))) not in found:
+        raise unknown_name("series", name, found)
+    one = found[name]
+    row = one.row | {"data": one.data, "data_unit": one.unit, "traces": f"dF/F of {name}"}
+    columns = dict(zip(one.rois.tolist(), one.columns.tolist(), strict=True))
+    _draw_traces(canvas.panels((10, 4))[0], row, list(columns), start, stop, columns)
+
+
+def _plane_and_rois(query: Any) -> tuple[Row, list[Row], list[int]]:
+    """The one plane, all its ROIs, and those that the query means. Of a whole plane, those are its cells."""
+    key = only_session(query)
+    if isinstance(query, ImagingPlane):
+        plane = series.one_row(query)
+        rois = (ROI & key & {"plane": plane["plane"]}).to_dicts()
+        return plane, rois, [row["roi"] for row in [row for row in rois if row["is_cell"]] or rois]
+    chosen = query.to_dicts()
+    if len(planes := sorted({row["plane"] for row in chosen})) > 1:
+        raise UsageError(f"These ROIs lie in the planes {', '.join(map(str, planes))}. Restrict by plane.")
+    key["plane"] = planes[0]
+    return (ImagingPlane & key).fetch1(), (ROI & key).to_dicts(), [row["roi"] for row in chosen]
+
+
+def _traces_of(key: Row, rois: list[int], name: str | None) -> Row | None:
+    rows = (Traces & {"subject": key["subject"], "session": key["session"]} & "n_samples > 0").to_dicts()
+    found = {row["traces"]: row for row in rows if np.isin(rois, row["rois"].load()).any()}
+    if name is not None and name not in found:
+        raise unknown_name("traces of these ROIs", name, found)
+    return (
+        found[name]
+        if name
+        else min(found.values(), key=lambda row: _PREFERRED.index(row["kind"]), default=None)
+    )
+
+
+def _draw_traces(
+    ax: Axes,
+    row: Row,
+    rois: list[int],
+    start: float | None,
+    stop: float | None,
+    column_of: dict[int, int] | None = None,
+) -> list[int]:
+    """Returns the ROIs that it drew."""
+    column_of = column_of or {roi: column for column, roi in enumerate(row["rois"].load().tolist())}
+    held = [roi for roi in rois if roi in column_of]
+    shown = look.spread(held, _MOST_TRACES)
+    data, columns = row["data"].load(mmap_mode="r"), [column_of[roi] for roi in shown]
+    signal = Signal(lambda first, last: data[first:last, columns], series.timing_of(row), len(shown))
+    draw_stacked(ax, signal, list(map(str, shown)), "ROI", row["data_unit"], start, stop, look.COLORS)
+    look.title(ax, plain(row["traces"]) + f", {len(shown)} of {len(held)} ROIs" * (len(shown) < len(held)))
+    return shown
+
+
+def _draw_masks(ax: Axes, plane: Row, rois: list[Row], marked: list[int]) -> None:
+    images = (ImagingPlane.Image & {name: plane[name] for name in ImagingPlane.primary_key}).to_dicts()
+    images = [row for row in images if row["data"].ndim == 2 and row["data"].size]
+    background = max(images, key=lambda row: row["image"] == "mean", default=None)
+    pixels = {row["roi"]: row["pixels"].load() for row in rois if row["n_pixels"]}
+    sizes = [
+        (plane["n_rows"] or 0, plane["n_columns"] or 0),
+        *(one.max(axis=0) + 1 for one in pixels.values()),
+    ]
+    n_rows, n_columns = np.max([*sizes, background["data"].shape if background else (0, 0)], axis=0).tolist()
+    look.title(
+        ax,
+        plain(plane["plane_name"], 26) + (f", {plain(background['image'], 14)} image" if background else ""),
+    )
+    if not (pixels or background) or n_rows * n_columns > _MOST_PIXELS:
+        look.say_missing(
+            ax, "Too large to draw" if pixels or background else "The source has no image or masks"
+        )
+        return
+    ax.set_facecolor(look.MISSING)
+    if background:
+        _draw_image(ax, np.asarray(background["data"].load(), dtype=np.float32))
+    overlay = np.zeros((n_rows, n_columns, 4), np.uint8)
+    shades = {roi: look.color(number) for number, roi in enumerate(marked)}
+    for roi in sorted(pixels, key=shades.__contains__):
+        inside = pixels[roi][(pixels[roi] >= 0).all(axis=1)]
+        overlay[tuple(inside.T)] = 255 * np.array(
+            to_rgba(shades[roi], 0.75) if roi in shades else _OTHER_ROIS
+        )
+    ax.imshow(overlay, interpolation="nearest")
+    outline = [patheffects.withStroke(linewidth=2, foreground=look.INK)]
+    for row in rois:
+        if row["roi"] in shades and row["n_pixels"] and len(marked) <= 40:
+            corner = row["center_column"], pixels[row["roi"]][:, 0].min() - 0.5
+            ax.text(
+                *corner,
+                str(row["roi"]),
+                color="white",
+                fontsize=8.5,
+                ha="center",
+                va="bottom",
+                path_effects=outline,
+            )
+    ax.set(xlabel="Column (pixels)", ylabel="Row (pixels)")
+
+
+def _draw_image(ax: Axes, image: np.ndarray) -> None:
+    if np.isfinite(image).any():
+        low, high = np.percentile(image[np.isfinite(image)], [0.5, 99.8])
+        ax.imshow(image, cmap="gray", vmin=low, vmax=high)

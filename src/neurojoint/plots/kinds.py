@@ -1,0 +1,104 @@
+"""Which plots each table has, and their options."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from neurojoint.errors import UsageError, unknown_name
+from neurojoint.plots import computed, imaging, places, probes, rasters, signals, timeline, units
+from neurojoint.plots.canvas import Canvas, notebook_figure
+
+Plot = Callable[..., None]
+
+_TIMELINE: dict[str, Plot] = {"timeline": timeline.timeline}
+_OF_UNITS: dict[str, Plot] = {
+    "summary": units.summary,
+    "waveform": units.waveform,
+    "autocorrelogram": units.autocorrelogram,
+    "raster": rasters.raster,
+    "rate_map": places.rate_maps,
+    "firing": units.firing,
+}
+# By the table's name. The first kind is the default.
+KINDS: dict[str, dict[str, Plot]] = {
+    "Session": {**_TIMELINE, "probes": probes.layout, "firing": units.firing},
+    "Trial": _TIMELINE,
+    "EventType": _TIMELINE,
+    "Event": _TIMELINE,
+    "Position": {"trajectory": places.trajectory},
+    "TimeSeries": {"traces": signals.time_series},
+    "Probe": {"probes": probes.layout},
+    "Channel": {"probes": probes.layout},
+    "Recording": {"traces": signals.recording},
+    "Unit": _OF_UNITS,
+    "Unit.Waveform": {"waveform": units.waveform},
+    "ImagingPlane": {"summary": imaging.masks_and_traces, "masks": imaging.masks},
+    "ROI": {"summary": imaging.masks_and_traces, "masks": imaging.masks, "traces": imaging.roi_traces},
+    "Traces": {"traces": imaging.stored_traces},
+    "LFP": {"summary": signals.lfp_and_spectrum, "traces": signals.lfp_traces},
+    "LFPSpectrum": {"spectrum": signals.stored_spectrum},
+    "UnitMetrics": {"summary": units.summary},
+    "TrialTensor": {"mean": computed.trial_means},
+    "DeltaF": {"traces": imaging.delta_f},
+    **dict.fromkeys(("RateMap", "RateMap.Unit"), {"rate_map": places.rate_maps}),
+    **dict.fromkeys(("TraceMap", "TraceMap.ROI"), {"map": places.trace_maps}),
+    **dict.fromkeys(("PSTH", "PSTH.Unit", "TrialPSTH", "TrialPSTH.Unit"), {"mean": computed.histograms}),
+}
+
+
+def plot_table(table: Any, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
+    """The axes; for a plot of several panels, an array of them."""
+    canvas = Canvas(ax, notebook_figure)
+    draw(canvas, table, kind, options)
+    return canvas.axes[0] if len(canvas.axes) == 1 else np.array(canvas.axes)
+
+
+def draw(canvas: Canvas, query: Any, kind: str | None, options: Mapping[str, Any]) -> None:
+    name = type(query).__qualname__
+    if name not in KINDS:
+        raise UsageError(f"{name} has no plot. These have: {', '.join(KINDS)}.")
+    if not set(type(query)().heading.names) <= set(query.heading.names):
+        query = type(query)() & query.proj()  # a projection lacks the columns to draw
+    if kind is None:
+        kind = "firing" if name == "Unit" and len(query) > 1 else next(iter(KINDS[name]))
+    if kind not in KINDS[name]:
+        raise unknown_name(f"kind of plot of {name}", kind, KINDS[name])
+    plot = KINDS[name][kind]
+    known = list(inspect.signature(plot).parameters)[2:]
+    if unknown := options.keys() - set(known):
+        raise unknown_name(f"option of the {kind} plot", min(unknown), known)
+    plot(canvas, query, **options)
+
+
+def typed_options(texts: Mapping[str, str]) -> dict[str, Any]:
+    """Options as typed on a command line or in an address. One left empty is not given."""
+    options = {}
+    for name, text in texts.items():
+        parse, expected = _PARSERS.get(name, (str, "text"))
+        try:
+            if text:
+                options[name] = parse(text)
+        except ValueError:
+            raise UsageError(f"{name} takes {expected}, not {text!r}.") from None
+    return options
+
+
+def _seconds(text: str) -> float:
+    if not math.isfinite(float(text)):
+        raise ValueError(text)
+    return float(text)
+
+
+_PARSERS: dict[str, tuple[Callable[[str], Any], str]] = {
+    **dict.fromkeys(("start", "stop", "bin_size"), (_seconds, "a number of seconds")),
+    **dict.fromkeys(("unit", "roi"), (int, "a whole number")),
+    "channels": (
+        lambda text: [int(word) for word in text.replace(",", " ").split()],
+        "numbers such as 0,4,9",
+    ),
+}

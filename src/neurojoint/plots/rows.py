@@ -1,0 +1,63 @@
+"""Which session and which rows a restricted table stands for."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from neurojoint.analysis import intervals
+from neurojoint.analysis.observation import Observation
+from neurojoint.errors import UsageError
+from neurojoint.schemas.ephys import Unit
+from neurojoint.schemas.series import one_row
+from neurojoint.schemas.session import Session
+
+Row = dict[str, Any]
+
+
+def only_session(query: Any) -> Row:
+    """The key of the one session that the rows belong to."""
+    if query._top:
+        found = list(dict.fromkeys((row["subject"], row["session"]) for row in query.proj().to_dicts()))
+    else:
+        sql = f"SELECT DISTINCT subject, session FROM ({query.proj().make_sql()}) found ORDER BY 1, 2 LIMIT 6"
+        found = query.connection.query(sql).fetchall()
+    if not found:
+        one_row(query)  # says that nothing matches
+    if len(found) > 1:
+        names = ", ".join(f"{subject}/{session}" for subject, session in found[:5])
+        raise UsageError(
+            f"A plot shows one session, and these rows are of {names}{', ...' * (len(found) > 5)}. "
+            "Restrict by subject and session."
+        )
+    return dict(zip(("subject", "session"), found[0], strict=True))
+
+
+def numbers_of(query: Any, column: str) -> list[int]:
+    """The units, ROIs or the like that the rows name, in order."""
+    return sorted({row[column] for row in query.proj().to_dicts()})
+
+
+def with_default_params(query: Any) -> Any:
+    """Of rows that several parameter sets made, those of `default`."""
+    for name in ("params", "lfp_params"):
+        if name in query.primary_key and not query._top and (default := query & {name: "default"}):
+            query = default
+    return query
+
+
+def only_unit(query: Any) -> Row:
+    """The Unit row that a row of Unit, or of a table below it, stands for."""
+    key = only_session(query)
+    return one_row(Unit & key & [{"unit": unit} for unit in numbers_of(query, "unit")[:20]])
+
+
+def spikes_and_observed(unit: Row) -> tuple[np.ndarray, np.ndarray]:
+    """Of a Unit row: its spike times, and the merged intervals in which it was observed."""
+    observed = unit["observed"]
+    if observed is None:
+        observed = (Session & {name: unit[name] for name in Session.primary_key}).fetch1("recorded")
+    train = unit["spike_times"].load()
+    spans = intervals.merge([] if observed is None else observed.load())
+    return train, Observation.of([spans], [train]).spans[0]

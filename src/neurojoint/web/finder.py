@@ -1,0 +1,196 @@
+"""The lists of sessions and of units, with their filters."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import tempfile
+from collections import Counter
+from typing import IO, Any
+
+from neurojoint.csvtext import csv_cell
+from neurojoint.database.definitions import definition_of
+from neurojoint.errors import UsageError, unknown_name
+from neurojoint.schemas.ephys import Channel, Recording, Unit
+from neurojoint.schemas.imaging import ROI
+from neurojoint.schemas.paging import Page, Pages
+from neurojoint.schemas.selection import condition_name, score_tables
+from neurojoint.schemas.session import Position, Session, Subject, Trial
+from neurojoint.web.asking import Asked, address, equals
+
+PAGE_SIZE = 50
+OPERATORS = (">", ">=", "<", "<=", "=", "!=")
+_CSV_ROWS = 20_000
+_MOST_CHOICES = 1000
+
+_SESSION_COLUMNS = ("subject", "session", "session_start", "format", "species", "recorded_duration")
+_SEARCHED = ("subject", "session", "session_name", "session_description", "experimenter")
+_CONTENTS = {"units": Unit, "trials": Trial, "ROIs": ROI, "position": Position, "voltage": Recording}
+_COUNTED = {"channels": Channel, "units": Unit, "trials": Trial, "ROIs": ROI}
+
+_UNIT_FILTERS = {"subject": Subject, "species": Subject, "region": Unit, "cell_type": Unit}
+_UNIT_COLUMNS = ("subject", "session", "unit", "region", "cell_type", "n_spikes")
+USUAL_SCORES = (
+    "UnitMetrics.firing_rate",
+    "UnitMetrics.refractory_violations",
+    "RateMap.Unit.spatial_information",
+)
+
+
+def sessions(asked: Asked) -> dict[str, Any]:
+    filters = {"subject": Subject, "species": Subject, "format": Session}
+    conditions = [equals(name, asked.text(name)) for name in filters if asked.text(name)]
+    for name, operator in (("from", ">="), ("to", "<=")):
+        conditions += [f"session_start{operator}{day}" for day in asked.all(name)]
+    pages = Pages(Session, conditions, _SESSION_COLUMNS, asked.text("sort"))
+    pages.containing(asked.text("q").split()[:20], _SEARCHED)
+    for content in asked.all("has"):
+        if content not in _CONTENTS:
+            raise unknown_name("content", content, _CONTENTS)
+        pages.having(_CONTENTS[content])
+    page = pages.page(PAGE_SIZE, asked.text("after"))
+    for label, table in _COUNTED.items():
+        counts = _counts(table, page.rows)
+        for row in page.rows:
+            row[label] = counts[row["subject"], row["session"]]
+    return {
+        "choices": {name: _distinct(table, name) for name, table in filters.items()}
+        | {"has": list(_CONTENTS)},
+        "counted": list(_COUNTED),
+        "is_empty": not page.rows and not Session(),
+        **listing("/", asked, page, pages.count()),
+    }
+
+
+def _counts(table: Any, sessions: list[dict[str, Any]]) -> Counter[tuple[str, str]]:
+    if not sessions:
+        return Counter()
+    among = " OR ".join(["subject = %s AND session = %s"] * len(sessions))
+    sql = f"SELECT subject, session, count(*) FROM {table.full_table_name} WHERE {among} GROUP BY 1, 2"
+    found = table().connection.query(sql, [row[name] for row in sessions for name in ("subject", "session")])
+    return Counter({(subject, session): count for subject, session, count in found})
+
+
+def _distinct(table: Any, column: str) -> list[str]:
+    sql = f"SELECT DISTINCT {column} FROM {table.full_table_name} WHERE {column} IS NOT NULL ORDER BY 1"
+    return [value for (value,) in table().connection.query(f"{sql} LIMIT {_MOST_CHOICES}")]
+
+
+def listing(path: str, asked: Asked, page: Page, total: int) -> dict[str, Any]:
+    """A page of rows, with the addresses of other pages and orders."""
+    seen, same_rows = asked.number("seen", 0), asked.without("after", "seen")
+    return {
+        "rows": page.rows,
+        "total": total,
+        "seen": seen,
+        "first": address(path, same_rows) if asked.text("after") else None,
+        "next": page.next and address(path, same_rows, after=page.next, seen=seen + len(page.rows)),
+        "sort": asked.text("sort"),
+        "sorted_by": lambda sort: address(path, asked.without("after", "seen", "sort"), sort=sort),
+    }
+
+
+def units(asked: Asked) -> dict[str, Any]:
+    """A mistake in a condition is shown beside the form, where it can be mended."""
+    asked = _with_new_condition(asked)
+    kept = asked.without("after", "seen")
+    context: dict[str, Any] = {
+        "asked": asked,
+        "choices": {name: _distinct(table, name) for name, table in _UNIT_FILTERS.items()},
+        "names": _metric_names(),
+        "operators": OPERATORS,
+        "chips": [
+            (pair, address("/units", [other for other in kept if other != pair]))
+            for pair in kept
+            if pair[0] in ("where", "session", "column")
+        ],
+    }
+    try:
+        pages = _unit_pages(asked)
+        page = pages.page(PAGE_SIZE, asked.text("after"))
+    except UsageError as error:
+        return context | {"problem": str(error), "status": 400}
+    return context | {
+        "columns": {name: pages.origin(name) for name in pages.columns},
+        "csv": address("/units.csv", kept),
+        "json": address(
+            "/api/v1/rows/Unit",
+            [("where", one) for one in _unit_conditions(asked)],
+            columns=",".join(pages.columns),
+        ),
+        "python": python_for(_unit_conditions(asked)),
+        "sql": pages.sql(),
+        **listing("/units", asked, page, pages.count()),
+    }
+
+
+def _with_new_condition(asked: Asked) -> Asked:
+    """The form's three boxes become one more condition; a name alone becomes one more column."""
+    name, value = asked.text("name").strip(), asked.text("value").strip()
+    added = [("where", f"{name}{asked.text('op') or '='}{value}") if value else ("column", name)]
+    return Asked(dict.fromkeys(asked.without("name", "op", "value") + added * bool(name)))
+
+
+def _unit_conditions(asked: Asked) -> list[str]:
+    named = [equals(name, asked.text(name)) for name in (*_UNIT_FILTERS, "session") if asked.text(name)]
+    return named + asked.all("where")
+
+
+def _unit_pages(asked: Asked) -> Pages:
+    extra = [
+        *map(condition_name, asked.all("where")),
+        *asked.all("column"),
+        asked.text("sort").removeprefix("-"),
+    ]
+    return Pages(
+        Unit,
+        _unit_conditions(asked),
+        [*_UNIT_COLUMNS, *USUAL_SCORES, *filter(None, extra)],
+        asked.text("sort"),
+    )
+
+
+def score_columns(table: Any) -> list[Any]:
+    """Those that describe the cell, and can be compared."""
+    return [
+        column
+        for column in definition_of(table).columns.values()
+        if not (column.in_key or column.kind in ("array", "json") or column.name == "code_version")
+    ]
+
+
+def _metric_names() -> dict[str, str]:
+    """Each with a few words about it."""
+    names = {column.name: column.comment for column in score_columns(Unit)}
+    for table in score_tables(Unit):
+        names |= {f"{table.__qualname__}.{column.name}": column.comment for column in score_columns(table)}
+    # Steps from name to name in the index: DISTINCT would read the properties of every unit.
+    least = f"SELECT min(name) FROM {Unit.Property.full_table_name}"
+    connection, name = Unit().connection, ""
+    for _ in range(_MOST_CHOICES):
+        if (name := connection.query(f"{least} WHERE name > %s", (name,)).fetchone()[0]) is None:
+            break
+        names.setdefault(name, "from the source")
+    return names
+
+
+def python_for(conditions: list[str]) -> str:
+    listed = "".join(f"    {json.dumps(condition, ensure_ascii=False)},\n" for condition in conditions)
+    query = f"nj.Unit.where(\n{listed})" if conditions else "nj.Unit()"
+    return f"import neurojoint as nj\n\nnj.connect()\nunits = {query}\nrows = units.to_dicts()"
+
+
+def units_csv(asked: Asked) -> IO[bytes]:
+    """In a temporary file: all rows are of one moment, and a slow download holds nothing in the database."""
+    pages, after = _unit_pages(_with_new_condition(asked)), None
+    file = tempfile.SpooledTemporaryFile(2**20)  # noqa: SIM115
+    # The byte order mark makes Excel read accents.
+    text = io.TextIOWrapper(file, encoding="utf-8-sig", newline="")
+    writer = csv.writer(text)
+    writer.writerow(map(csv_cell, pages.columns))
+    while True:
+        page = pages.page(_CSV_ROWS, after)
+        writer.writerows(map(csv_cell, row.values()) for row in page.rows)
+        if (after := page.next) is None:
+            return text.detach()

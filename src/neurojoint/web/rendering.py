@@ -1,0 +1,92 @@
+"""Values as HTML and as JSON."""
+
+from __future__ import annotations
+
+import datetime
+import json
+import math
+from collections import defaultdict
+from typing import Any
+
+import jinja2
+
+from neurojoint._version import __version__
+from neurojoint.database.roots import LOCAL_ROOT
+from neurojoint.web.asking import address
+
+
+def html(template: str, context: dict[str, Any]) -> str:
+    return _TEMPLATES.get_template(f"{template}.html").render(context)
+
+
+def json_text(value: Any) -> str:
+    return json.dumps(value, allow_nan=False, default=lambda moment: moment.isoformat())
+
+
+def shown(value: Any) -> str:
+    """For reading. CSV and JSON have every digit."""
+    if value is None:
+        return "–"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ", "minutes")
+    if isinstance(value, float):
+        if 1000 <= abs(value) < 1e15:
+            return f"{value:,.1f}".removesuffix(".0")
+        return f"{value:.4g}"
+    return f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def exact(value: Any) -> str:
+    """A source's own value, which may be an id or a time."""
+    return f"{value:.15g}" if isinstance(value, float) else "–" if value is None else str(value)
+
+
+def duration(seconds: float | None) -> str:
+    if seconds is None:
+        return "–"
+    if seconds < 59.5:
+        return f"{seconds:.3g} s"
+    minutes = round(seconds / 60)
+    return f"{seconds / 60:.2g} min" if minutes < 60 else f"{minutes // 60:,} h {minutes % 60:02} min"
+
+
+def file_size(size: int | None) -> str:
+    if size is None:
+        return "–"
+    power = min(int(math.log10(max(size, 1) * 1.0005) // 3), 4)
+    return f"{size / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
+def filled_columns(rows: list[dict[str, Any]]) -> list[str]:
+    return [name for name in rows[0] if any(row[name] is not None for row in rows)]
+
+
+def number_columns(rows: list[dict[str, Any]]) -> set[str]:
+    return {name for row in rows for name, value in row.items() if type(value) in (int, float)}
+
+
+def by_folder(files: list[dict[str, Any]]) -> dict[str, list[dict[str, Any]]]:
+    """A folder is named with its root, or in full. Files that were not found go by their whole path."""
+    folders = defaultdict(list)
+    for file in files:
+        folder, _, name = file["path"].rpartition("/") if file["root"] else ("Not found", "", file["path"])
+        root = {LOCAL_ROOT: "/", None: ""}.get(file["root"], f"{file['root']}: ")
+        folders[root + folder].append(file | {"name": name})
+    return folders
+
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("neurojoint.web"),
+    autoescape=True,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    auto_reload=False,
+)
+_TEMPLATES.globals.update(
+    address=address, version=__version__, filled_columns=filled_columns, number_columns=number_columns
+)
+_TEMPLATES.filters.update(
+    by_folder=by_folder, shown=shown, exact=exact, duration=duration, file_size=file_size
+)
