@@ -81,7 +81,8 @@ class Faults:
             f"from support.faults import install\ninstall({str(self.folder)!r})\n"
         )
         install(self.folder, monkeypatch.setattr)
-        monkeypatch.setenv("PYTHONPATH", os.pathsep.join(map(str, (self.folder, Path(__file__).parents[1]))))
+        for folder in (Path(__file__).parents[1], self.folder):
+            monkeypatch.setenv("PYTHONPATH", str(folder), prepend=os.pathsep)
 
     def set(self, session, order):
         (self.folder / "next").write_text(order)

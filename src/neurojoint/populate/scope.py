@@ -9,6 +9,7 @@ from typing import Any
 from neurojoint.database.definitions import definition_of, master_of, parts_of
 from neurojoint.errors import NeurojointError, UsageError, unknown_name
 from neurojoint.schemas import catalog
+from neurojoint.schemas.derived.detected import RIPPLES_PREFIX, detectors
 from neurojoint.schemas.session import Session
 
 
@@ -26,10 +27,22 @@ class Scope:
         return cls(tuple(table.__name__ for table in computed if table in needed), subject, session)
 
     def resolved(self, *, must_exist: bool) -> Scope:
+        """With what only the database can tell."""
+        return Scope(self._with_detectors(), *self._names(must_exist))
+
+    def _with_detectors(self) -> tuple[str, ...]:
+        """A parameter set that names a detected event type needs its detector, with no foreign key."""
+        tables = [catalog.find_table(name) for name in self.tables]
+        absent = [table for table in detectors() if table not in tables]
+        if absent and any(_names_detected_type(table.parameters) for table in tables):
+            return Scope.of([*tables, *absent]).tables
+        return self.tables
+
+    def _names(self, must_exist: bool) -> tuple[str | None, str | None]:
         """With `subject/session` taken apart. A mistyped name must not pass for "nothing to do"."""
         subject, session = self.subject, self.session
         if subject is None and session is None:
-            return self
+            return None, None
         keys = (
             Session().connection.query(f"SELECT subject, session FROM {Session.full_table_name}").fetchall()
         )
@@ -40,7 +53,12 @@ class Scope:
             raise NeurojointError(str(unknown_name("subject", subject, {key[0] for key in keys})))
         if must_exist and session is not None and session not in sessions:
             raise NeurojointError(str(unknown_name("session", session, sessions)))
-        return Scope(self.tables, subject, session)
+        return subject, session
+
+
+def _names_detected_type(parameters: Any) -> bool:
+    rows = parameters().connection.query(f"SELECT * FROM {parameters.full_table_name}")
+    return any(isinstance(value, str) and RIPPLES_PREFIX in value for row in rows for value in row)
 
 
 def _computed_table(table: Any) -> Any:

@@ -19,13 +19,13 @@ IS_COMPUTED = f"source_name = '{COMPUTED_SOURCE}' AND event_type <> source_name"
 _KEY = ("subject", "session", "event_type")
 
 
-def _detectors() -> list[Any]:
+def detectors() -> list[Any]:
     return [table for table, _ in schema.declare_list if getattr(table, "detects_events", False)]
 
 
 def take_events_along(cascade: Cascade) -> None:
     """Adds the events of the detectors' rows in a deletion: being parents, they are in no cascade."""
-    for table in _detectors():
+    for table in detectors():
         if TableName.of(table) in cascade.conditions:
             rows = table().connection.query(
                 f"SELECT {', '.join(_KEY)} {cascade.from_sql(TableName.of(table))}"
@@ -37,7 +37,7 @@ def take_events_along(cascade: Cascade) -> None:
 def delete_unowned_events(session: times.Key) -> None:
     """Those whose detector's row was deleted in plain SQL."""
     listed = ", ".join(_KEY)
-    unowned = (f"({listed}) NOT IN (SELECT {listed} FROM {table.full_table_name})" for table in _detectors())
+    unowned = (f"({listed}) NOT IN (SELECT {listed} FROM {table.full_table_name})" for table in detectors())
     times.restricted(EventType & session, IS_COMPUTED, *unowned).delete(
         prompt=False, part_integrity="cascade"
     )
