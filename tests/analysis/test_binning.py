@@ -44,7 +44,7 @@ def test_counts_never_overflow(n, before):
 def test_overlapping_rows_are_counted_in_blocks(monkeypatch):
     monkeypatch.setattr(binning, "_SPIKES_AT_ONCE", 100)
     rng = np.random.default_rng(0)
-    train, anchors = np.sort(rng.uniform(0, 20, 300)), np.r_[np.nan, rng.uniform(0, 20, 50)]
+    train, anchors = np.sort(rng.uniform(0, 20, 300)), np.r_[np.nan, 1e18, rng.uniform(0, 20, 50)]
     expected = [np.histogram(train - anchor, np.linspace(-1, 2, 7))[0] for anchor in anchors]
     np.testing.assert_array_equal(counted(train, Bins.around(anchors, -1, 2, 0.5)), expected)
 

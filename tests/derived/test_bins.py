@@ -1,3 +1,5 @@
+import importlib
+
 import numpy as np
 import pytest
 from support.sessions import spikes_only
@@ -5,6 +7,7 @@ from support.sessions import spikes_only
 import neurojoint as nj
 from neurojoint import records
 from neurojoint.records import EventSeries, Trial
+from neurojoint.simulate.experiment import simulate
 
 
 def result(table, key, params="default"):
@@ -55,8 +58,28 @@ def test_absurd_sizes_get_a_message(database):
             nj.add_params(table, "tiny", bin_size=1e-9)
     with pytest.raises(nj.UsageError, match="too many bins"):
         nj.add_params("TrialTensor", "long", window_stop=1e12)
-    with pytest.warns(UserWarning, match="Did you mean 'manipulation'"):
-        nj.add_params("BinnedSpikes", "typo", exclude="invalid, manipulaton")
+
+
+def test_a_mistyped_event_type_is_pointed_out(database, cli):
+    done = cli("params", "add", "BinnedSpikes", "typo", "exclude=invalid, manipulaton")
+    assert done.status == 0 and "Did you mean 'manipulation'" in done.err
+
+
+def test_every_format_gives_the_same_counts(database, cli, tmp_path):
+    formats = ("cellexplorer", "nwb", "fortin", "svoboda")
+    for name in formats:
+        experiment = simulate(session=name, duration=20, n_units=4, n_channels=4)
+        path = importlib.import_module(f"neurojoint.simulate.{name}").write(experiment, tmp_path / name)
+        assert cli("ingest", path).status == 0
+    nj.add_params("TrialTensor", "cue", align="cue", bin_size=0.001)
+    nj.add_params("TrialTensor", "Odor", align="Odor", bin_size=0.001)
+    nj.TrialTensor.populate()
+    cues = np.round(experiment.cue_times * 1000)
+    milliseconds = [np.round(train * 20_000) // 20 for train in experiment.spike_times]
+    expected = [[np.histogram(ms - cue, np.arange(-1000.5, 2000))[0] for ms in milliseconds] for cue in cues]
+    for name in formats:
+        counts = (nj.TrialTensor & {"session": name} & "params <> 'default'").to_xarray()
+        np.testing.assert_array_equal(counts, np.swapaxes(expected, 1, 2), err_msg=name)
 
 
 def test_trial_tensor_aligns_to_trials_and_events(database):

@@ -29,6 +29,7 @@ def test_histograms_of_every_event_type_and_their_splits(database):
                 EventSeries(name="cue", start=cues),
                 EventSeries(name="light", kind="manipulation", start=np.array([5.0]), stop=np.array([6.0])),
                 EventSeries(name="noise", kind="invalid", start=np.array([41.05]), stop=np.array([42.0])),
+                EventSeries(name="lick", start=np.array([10.5])),
                 EventSeries(name="never", start=np.empty(0)),
             ],
         )
@@ -44,6 +45,7 @@ def test_histograms_of_every_event_type_and_their_splits(database):
     nj.TrialPSTH.populate()
     assert {(row["event_type"], row["params"]) for row in nj.PSTH.proj()} == {
         ("light", "default"),
+        *(("lick", name) for name in ("default", "type", "odor")),
         *(("cue", name) for name in ("default", "short", "two", "type", "odor")),
     }
 
@@ -56,6 +58,8 @@ def test_histograms_of_every_event_type_and_their_splits(database):
     assert psth("two").n_observed.values.tolist() == [2] * 4
     assert psth("type")[:, -1].to_series().to_dict() == pytest.approx({"go": 20, "odd": 20})
     assert list(psth("odor")[:, -1].to_series().items()) == [("2", 30), ("10", 15)]
+    unlicked = (nj.PSTH & {"event_type": "lick", "params": "odor"}).to_xarray().sel(condition="2")
+    assert unlicked.isnull().all() and (unlicked.n_observed == 0).all()
     score = (nj.PSTH.Unit & {"params": "short"}).fetch1()
     assert [
         score[name] for name in ("baseline_rate", "response_rate", "modulation_index", "peak_time")

@@ -9,10 +9,12 @@ import numpy as np
 
 from neurojoint.analysis import intervals
 
+_ANY_CLOCK = 1e10  # s; a larger time is a placeholder, and must not coarsen the others
+
 
 def tolerance(*times: np.ndarray) -> float:
     """How far rounding can have moved a time: a nanosecond, or more on a clock that counts from 1970."""
-    largest = max(np.abs(values[np.isfinite(values)]).max(initial=0.0) for values in times)
+    largest = max(np.abs(values[np.abs(values) < _ANY_CLOCK]).max(initial=0.0) for values in times)
     return max(1e-9, 4 * float(np.spacing(largest)))
 
 
@@ -54,7 +56,7 @@ class Observation:
     def of(cls, observed: Sequence[np.ndarray], trains: Sequence[np.ndarray]) -> Observation:
         numbers: dict[bytes, int] = {}
         groups = np.array([numbers.setdefault(spans.tobytes(), len(numbers)) for spans in observed])
-        members = [np.flatnonzero(groups == group) for group in numbers.values()]
+        members = [np.flatnonzero(groups == group).tolist() for group in numbers.values()]
         return cls(groups, [_held_open(observed[units[0]], [trains[n] for n in units]) for units in members])
 
     def members(self, group: int) -> np.ndarray:

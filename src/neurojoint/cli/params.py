@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Annotated
 
 import typer
@@ -33,7 +34,11 @@ def add(
 
     computed, changes = catalog.find_table(table, catalog.computed_tables()), assignments(values or [])
     activation.connect()
-    if catalog.add_params(computed, name, **changes):
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as doubts:
+        is_new = catalog.add_params(computed, name, **changes)
+    for doubt in doubts or ():
+        say(str(doubt.message))
+    if is_new:
         say(f"Added {name}. `neurojoint populate {computed.__name__}` computes it.")
     else:
         say(f"{computed.__name__} has this set already.")

@@ -14,21 +14,15 @@ from neurojoint.analysis.observation import Observation
 from neurojoint.errors import UsageError
 from neurojoint.records import LazyArray
 from neurojoint.schemas.derived.detected import has_excluded_detections
-from neurojoint.schemas.derived.times import Key, restricted, session_of
+from neurojoint.schemas.derived.times import Key, exists, restricted, session_of
 from neurojoint.schemas.ephys import Unit
 from neurojoint.schemas.session import Session
 
 SMALLER = "Use a larger bin_size or a shorter window, and check the session for a stray timestamp."
 
 
-def session_has(table: Any, condition: str = "1 = 1") -> str:
-    """A restriction for anything keyed by session: it has a row `t` of `table` that meets the condition."""
-    rows = f"SELECT t.subject, t.session FROM {table.full_table_name} t WHERE {condition}"
-    return f"(subject, session) IN ({rows})"
-
-
 def has_spikes() -> str:
-    return session_has(Unit, "t.observed_duration > 0")
+    return exists(Unit, "t.observed_duration > 0")
 
 
 def jobs_of(parameters: Any, *conditions: str) -> Any:

@@ -18,7 +18,7 @@ from neurojoint.schemas import series
 from neurojoint.schemas.base import Part
 from neurojoint.schemas.computed import CODE_VERSION_COLUMN, Computed
 from neurojoint.schemas.derived import activity, schema
-from neurojoint.schemas.derived.times import Key, session_of
+from neurojoint.schemas.derived.times import Key, exists, session_of
 from neurojoint.schemas.imaging import Traces
 from neurojoint.schemas.parameters import PARAMS_COLUMNS, ParameterTable, require
 from neurojoint.schemas.session import Session  # noqa: F401
@@ -74,10 +74,8 @@ def stored_signals(key: Key, kinds: list[str], name: str | None, *conditions: st
 
 def has_traces(parameters: Any, condition: str) -> str:
     """SQL: the session has a series `t` that the set `p` allows and that meets the condition."""
-    return f"""(subject, session, params) IN (
-        SELECT t.subject, t.session, p.params FROM {Traces.full_table_name} t, {parameters.full_table_name} p
-        WHERE t.n_samples > 0 AND t.n_rois > 0 AND (p.from_traces IS NULL OR p.from_traces = t.traces)
-        AND ({condition}))"""
+    allowed = "t.n_samples > 0 AND t.n_rois > 0 AND (p.from_traces IS NULL OR p.from_traces = t.traces)"
+    return exists(Traces, f"{allowed} AND ({condition})", parameters)
 
 
 @schema

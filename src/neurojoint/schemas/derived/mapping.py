@@ -124,42 +124,39 @@ def check(values: dict[str, Any]) -> None:
 
 def needs(parameters: Any) -> list[str]:
     """Restrictions for `Session * parameters`: the session has the position, events and trials named."""
-    position = f"""(subject, session, params) IN (
-        SELECT t.subject, t.session, p.params
-        FROM {Position.full_table_name} t, {parameters.full_table_name} p
-        WHERE (t.position = p.position OR p.position IS NULL AND t.is_main)
+    usable = """(t.position = p.position OR p.position IS NULL AND t.is_main)
         AND t.start IS NOT NULL AND t.n_samples > 1
-        AND (t.n_dimensions > 1 OR p.axes IS NULL OR p.axes IN ('x', 'linear')))"""
-    split = f"split_by = 'direction' OR {trials.can_split_time(parameters)}"
-    return [position, times.has_event_type(parameters), split]
+        AND (t.n_dimensions > 1 OR p.axes IS NULL OR p.axes IN ('x', 'linear'))"""
+    split = f"split_by = 'direction' OR {trials.can_split_time()}"
+    return [times.exists(Position, usable, parameters), times.has_event_type(parameters), split]
 
 
 @dataclass(frozen=True)
 class Mapped:
     columns: dict[str, Any]  # MAP_COLUMNS
-    maps: maps.Maps
+    whole: maps.Maps
     grid: maps.Grid
-    fields: list[list[fields.Field]]
+    cell_fields: list[list[fields.Field]]
 
     def cell_rows(self, peak_column: str, mean_column: str) -> Iterator[dict[str, Any]]:
-        values, occupancy = self.maps.values, self.maps.occupancy
+        values, occupancy = self.whole.values, self.whole.occupancy
         information, sparsity = maps.information(values, occupancy), maps.sparsity(values, occupancy)
-        for cell, found in enumerate(self.fields):
+        for cell, found in enumerate(self.cell_fields):
             highest, where = maps.peak(values[cell], self.grid)
             yield {
                 "dwell_time": occupancy[cell][~np.isnan(values[cell])].sum(),
                 "spatial_information": information[cell],
                 "sparsity": sparsity[cell],
                 peak_column: highest,
-                mean_column: self.maps.mean[cell],
+                mean_column: self.whole.mean[cell],
                 **_by_axis("peak", where),
-                "stability": self.maps.stability[cell],
+                "stability": self.whole.stability[cell],
                 "n_fields": len(found),
-                "p_value": self.maps.p_value[cell],
+                "p_value": self.whole.p_value[cell],
             }
 
     def field_rows(self) -> Iterator[tuple[int, dict[str, Any]]]:
-        for cell, found in enumerate(self.fields):
+        for cell, found in enumerate(self.cell_fields):
             for number, field in enumerate(found):
                 places = _by_axis("field_peak", field.peak_at) | _by_axis("field_center", field.center)
                 sizes = {"field_peak": field.peak, "field_bins": field.n_bins, "field_size": field.size}

@@ -67,7 +67,7 @@ def _check(values: dict[str, Any]) -> None:
 
 class _Histograms(Computed):
     def _jobs(self, owner: Any, *conditions: str) -> Any:
-        needs = (times.has_event_type(self.parameters), trials.can_split_trials(self.parameters))
+        needs = (times.has_event_type(self.parameters), trials.can_split_trials())
         return times.restricted(
             owner.proj() * self.parameters, activity.has_spikes(), *needs, *conditions
         ).proj()
@@ -158,12 +158,11 @@ class PSTH(_Histograms):
 
     @property
     def key_source(self) -> Any:
-        wanted = f"""(subject, session, event_type, params) IN (
-            SELECT t.subject, t.session, t.event_type, p.params
-            FROM {EventType.full_table_name} t, {self.parameters.full_table_name} p
-            WHERE (t.event_type = p.align OR p.align IS NULL AND t.kind IN ('event', 'manipulation'))
-            AND {trials.has_moments("p.split_by IS NULL OR e.trial IS NOT NULL")})"""
-        return self._jobs(EventType, wanted)
+        named = "t.event_type = p.align OR p.align IS NULL AND t.kind IN ('event', 'manipulation')"
+        wanted = f"({named}) AND {trials.has_moments('p.split_by IS NULL OR e.trial IS NOT NULL')}"
+        return self._jobs(
+            EventType, times.exists(EventType, wanted, self.parameters, event_type="t.event_type")
+        )
 
     def compute(self, key: dict[str, Any], params: dict[str, Any], write: Write) -> None:
         self._add(key, params, trials.event_moments(key, key["event_type"], params["align_at"]), write)
@@ -200,7 +199,7 @@ class TrialPSTH(_Histograms):
 
     @property
     def key_source(self) -> Any:
-        return self._jobs(Session, activity.session_has(Trial, "t.start IS NOT NULL"))
+        return self._jobs(Session, times.exists(Trial, "t.start IS NOT NULL"))
 
     def compute(self, key: dict[str, Any], params: dict[str, Any], write: Write) -> None:
         self._add(key, params, trials.trial_moments(key, "start"), write)

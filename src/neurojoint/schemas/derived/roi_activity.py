@@ -102,9 +102,9 @@ def _has_signal(parameters: Any) -> str:
     stored = has_traces(
         parameters, f"p.signal_kind <> 'dff' AND CONCAT(t.kind) = CONCAT(p.signal_kind) AND {_TIMED}"
     )
-    return f"""{stored} OR signal_kind = 'dff' AND (subject, session, dff_params) IN (
-        SELECT d.subject, d.session, d.params FROM {DeltaF.Series.full_table_name} d
-        JOIN {imaging.Traces.full_table_name} t USING (subject, session, traces) WHERE {_TIMED})"""
+    timed = f"""EXISTS (SELECT 1 FROM {imaging.Traces.full_table_name} s
+        WHERE s.subject = t.subject AND s.session = t.session AND s.traces = t.traces AND {_TIMED})"""
+    return f"{stored} OR signal_kind = 'dff' AND {times.exists(DeltaF.Series, timed, dff_params='t.params')}"
 
 
 def _check_signal(values: dict[str, Any]) -> None:

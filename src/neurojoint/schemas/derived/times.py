@@ -64,17 +64,25 @@ def restricted(query: Any, *conditions: str) -> Any:
     return result
 
 
-def has_event_type(parameters: Any, column: str = "during", *, lasting: bool = True) -> str:
-    """SQL for `restricted(Session * parameters, ...)`: `column` is null, or names events of the session.
+def exists(table: Any, condition: str = "1 = 1", parameters: Any = None, **equal: str) -> str:
+    """SQL for `restricted`: the session has a row `t` of `table` that meets the condition, in which `p` is
+    the job's row of `parameters`. `equal` ties further columns of the job to columns of `t`.
 
-    With `lasting`, at least one of them must be an interval.
+    It is looked up by key, so that checking one job costs the same however many sessions there are.
     """
-    return f"""{column} IS NULL OR (subject, session, {column}) IN (
-        SELECT t.subject, t.session, t.event_type FROM {EventType.full_table_name} t
-        WHERE t.event_type IN (SELECT p.{column} FROM {parameters.full_table_name} p) AND EXISTS (
-            SELECT 1 FROM {Event.full_table_name} e
-            WHERE e.subject = t.subject AND e.session = t.session AND e.event_type = t.event_type
-            {"AND e.stop > e.start" if lasting else ""}))"""
+    equal = {"subject": "t.subject", "session": "t.session", **equal}
+    tables = f"{table.full_table_name} t"
+    if parameters is not None:
+        equal["params"], tables = "p.params", f"{tables}, {parameters.full_table_name} p"
+    # Renamed, so that the bare names mean the job's columns.
+    columns = ", ".join(f"{inner} AS its_{name}" for name, inner in equal.items())
+    same = " AND ".join(f"its_{name} = {name}" for name in equal)
+    return f"EXISTS (SELECT 1 FROM (SELECT {columns} FROM {tables} WHERE {condition}) found WHERE {same})"
+
+
+def has_event_type(parameters: Any) -> str:
+    """SQL for `restricted(Session * parameters, ...)`: `during` is null, or the session has it."""
+    return f"during IS NULL OR {exists(Event, 't.event_type = p.during AND t.stop > t.start', parameters)}"
 
 
 def warn_of_unknown_events(values: dict[str, Any]) -> None:

@@ -10,8 +10,7 @@ import numpy as np
 
 from neurojoint.analysis import intervals, limits
 from neurojoint.schemas.derived import times
-from neurojoint.schemas.derived.activity import session_has
-from neurojoint.schemas.derived.times import TRIAL_TIMES, Key, session_of
+from neurojoint.schemas.derived.times import TRIAL_TIMES, Key, exists, session_of
 from neurojoint.schemas.parameters import require
 from neurojoint.schemas.session import Event, EventType, Trial
 
@@ -57,14 +56,12 @@ def check_bins(values: dict[str, Any]) -> None:
 def can_align(parameters: Any) -> str:
     """A restriction for `Session * parameters`: the session has the moments that `align` names."""
     trials = (
-        f"align = '{name}' AND {session_has(Trial, f't.{column} IS NOT NULL')}"
+        f"align = '{name}' AND {exists(Trial, f't.{column} IS NOT NULL')}"
         for name, column in TRIAL_TIMES.items()
     )
     usable = has_moments("p.one_per IS NULL OR p.one_per = 'event' OR e.trial IS NOT NULL")
-    events = f"""(subject, session, params) IN (
-        SELECT t.subject, t.session, p.params FROM {parameters.full_table_name} p
-        JOIN {EventType.full_table_name} t ON t.event_type = p.align
-        WHERE p.align NOT IN {tuple(TRIAL_TIMES)} AND {usable})"""
+    named = f"t.event_type = p.align AND p.align NOT IN {tuple(TRIAL_TIMES)}"
+    events = exists(EventType, f"{named} AND {usable}", parameters)
     return " OR ".join([*trials, events])
 
 
@@ -146,13 +143,12 @@ def _column(rows: list[dict[str, Any]], name: str) -> np.ndarray:
     return np.array([row[name] for row in rows], dtype=np.float64)
 
 
-def can_split_trials(parameters: Any) -> str:
+def can_split_trials() -> str:
     """A restriction for `Session * parameters`: `split_by` is null, or the session's trials have it."""
-    return f"""split_by IS NULL OR split_by = '{BY_TRIAL_TYPE}' AND {session_has(Trial.Type)}
-        OR (subject, session, split_by) IN (
-            SELECT DISTINCT t.subject, t.session, t.name FROM {Trial.Property.full_table_name} t
-            WHERE t.name IN (SELECT p.split_by FROM {parameters.full_table_name} p)
-            AND (t.value_number IS NOT NULL OR t.value_text IS NOT NULL))"""
+    valued = exists(
+        Trial.Property, "t.value_number IS NOT NULL OR t.value_text IS NOT NULL", split_by="t.name"
+    )
+    return f"split_by IS NULL OR split_by = '{BY_TRIAL_TYPE}' AND {exists(Trial.Type)} OR {valued}"
 
 
 def trial_conditions(key: Key, split_by: str) -> dict[str, list[int]]:
@@ -167,7 +163,7 @@ def trial_conditions(key: Key, split_by: str) -> dict[str, list[int]]:
                 members[row["value_number"], f"{row['value_number']:.15g}"].append(row["trial"])
             elif row["value_text"] is not None:
                 members[np.inf, row["value_text"]].append(row["trial"])
-    conditions = defaultdict(list)
+    conditions: dict[str, list[int]] = defaultdict(list)
     for (_, label), trials in sorted(members.items()):
         conditions[label] += trials
     return dict(conditions)
@@ -183,11 +179,11 @@ def trial_intervals(key: Key) -> np.ndarray:
     return np.column_stack([starts, np.where(np.isnan(stops), following, stops)])
 
 
-def can_split_time(parameters: Any) -> str:
+def can_split_time() -> str:
     """Like `can_split_trials`, for the further splits of `time_conditions`."""
-    kinds = (f"split_by = '{kind}' AND {session_has(EventType, f't.kind = {kind!r}')}" for kind in _BY_KIND)
-    by_trial = f"split_by = 'trial' AND {session_has(Trial, 't.start IS NOT NULL')}"
-    return " OR ".join([can_split_trials(parameters), by_trial, *kinds])
+    kinds = (f"split_by = '{kind}' AND {exists(EventType, f't.kind = {kind!r}')}" for kind in _BY_KIND)
+    by_trial = f"split_by = 'trial' AND {exists(Trial, 't.start IS NOT NULL')}"
+    return " OR ".join([can_split_trials(), by_trial, *kinds])
 
 
 def time_conditions(key: Key, split_by: str) -> dict[Any, np.ndarray]:

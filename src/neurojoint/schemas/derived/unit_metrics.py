@@ -100,7 +100,7 @@ class UnitMetrics(Computed):
 
     @property
     def key_source(self) -> Any:
-        has_units = activity.session_has(Unit)
+        has_units = times.exists(Unit)
         return activity.jobs_of(self.parameters, has_units, times.has_event_type(self.parameters))
 
     def compute(self, key: dict[str, Any], params: dict[str, Any], write: Write) -> None:
