@@ -1,0 +1,182 @@
+"""Ingests and populates while processes are killed, the server restarts and readers look on."""
+
+import contextlib
+import json
+import random
+import threading
+import time
+from collections import Counter
+
+import psutil
+
+from neurojoint.database import outages
+from neurojoint.database.connection import Connection
+from neurojoint.database.definitions import definition_of, master_of
+from neurojoint.database.settings import load_settings
+from neurojoint.populate.status import queue_status
+from neurojoint.schemas import catalog
+from neurojoint.schemas.computed import Computed
+from neurojoint.schemas.session import Session
+from support.faults import wait_until
+
+# Only `--watch` waits for a server that is down; a plain ingest fails, and is run again.
+_FAILURES_IN_A_RESTART = 6
+
+
+def session_tables():
+    return [table for table in catalog.lasting_tables() if "session" in definition_of(table).key]
+
+
+class Shapes:
+    """Counts a session's rows in one statement: those of ingest by table, those of jobs by table and job."""
+
+    def __init__(self, connection):
+        selects, self._owners = [], {}
+        for table in session_tables():
+            master = master_of(table) or table
+            is_computed = issubclass(master, Computed)
+            columns = (
+                [connection.quote(name) for name in master().key_source.primary_key] if is_computed else []
+            )
+            job = f"CONCAT_WS('/', {', '.join(columns)})" if columns else "''"
+            group = f"GROUP BY {', '.join(columns)}" if columns else ""
+            where = "subject = %(subject)s AND session = %(session)s"
+            if not is_computed and "event_type" in definition_of(table).key:
+                where += " AND event_type <> 'Ripples/default'"
+            name = table.__qualname__
+            selects.append(
+                f"SELECT '{name}', {job}, count(*) FROM {table.full_table_name} WHERE {where} {group}"
+            )
+            self._owners[name] = master.__name__ if is_computed else "ingest"
+        self._sql = " UNION ALL ".join(selects)
+
+    def of(self, connection, key):
+        """For each write that has happened, its number of rows in each table."""
+        writes = {}
+        for table, job, count in connection.query(self._sql, key):
+            if count:
+                writes.setdefault((self._owners[table], job), {})[table] = count
+        return writes
+
+
+class Readers:
+    """Threads, each with a connection of its own, that check sessions against those of a quiet run."""
+
+    def __init__(self, lab, url, whole, pause):
+        self.reads, self.problems = Counter(), []
+        self.outage = threading.Event()
+        self._settings, self._whole, self._pause = load_settings(url), whole, pause
+        self._store, self._shapes = lab.connection.store, Shapes(lab.connection)
+        self._units = catalog.find_table("Unit").full_table_name
+        self._done = threading.Event()
+
+    @contextlib.contextmanager
+    def running(self, number):
+        threads = [
+            threading.Thread(target=self._read, args=(seed, Connection(self._settings)))
+            for seed in range(number)
+        ]
+        for thread in threads:
+            thread.start()
+        try:
+            yield self
+        finally:
+            self._done.set()
+            for thread in threads:
+                thread.join()
+
+    def _read(self, seed, connection):
+        rng = random.Random(seed)
+        while not self._done.wait(rng.uniform(0, self._pause)):
+            began_in_outage = self.outage.is_set()
+            try:
+                self._check(connection, rng)
+                self.reads[seed] += 1
+            except Exception as error:
+                if not ((began_in_outage or self.outage.is_set()) and outages.is_passing(error)):
+                    self.problems.append(repr(error))
+        connection.close()
+
+    def _check(self, connection, rng):
+        # The newest sessions are those that are being written.
+        newest = f"SELECT subject, session FROM {Session.full_table_name} ORDER BY added_at DESC LIMIT 2"
+        name = rng.choice([*connection.query(newest).fetchall(), rng.choice(list(self._whole))])
+        key = dict(zip(("subject", "session"), name, strict=True))
+        for write, counts in self._shapes.of(connection, key).items():
+            assert counts == self._whole[name][write], f"{name} {write} is partial: {counts}"
+        sql = f"SELECT n_spikes, spike_times FROM {self._units} WHERE subject = %s AND session = %s"
+        for n_spikes, stored in connection.query(sql, name).fetchall():
+            stored = json.loads(stored) if isinstance(stored, str) else stored
+            assert len(self._store.reference(stored).load()) == n_spikes
+
+
+class Crew:
+    """A pool of four workers and two ingesting commands, each begun again if it ends unfinished."""
+
+    def __init__(self, lab, folder, log):
+        self._lab, self._log, self._failures = lab, log, 0
+        self._commands = [
+            ("populate", "--workers=4", "--watch"),
+            ("ingest", folder),
+            ("ingest", *sorted(folder.iterdir(), reverse=True)),
+        ]
+        self.processes = [self._start(command) for command in self._commands]
+
+    def _start(self, command):
+        return self._lab.start(*command, stdout=self._log, stderr=self._log)
+
+    def keep_going(self):
+        for number, process in enumerate(self.processes):
+            if process.poll():
+                self._failures += process.returncode > 0
+                assert self._failures <= _FAILURES_IN_A_RESTART, f"see {self._log.name}"
+                self.processes[number] = self._start(self._commands[number])
+
+    @property
+    def has_ingested(self):
+        return all(process.poll() == 0 for process in self.processes[1:])
+
+    def kill_one(self, rng, busy):
+        """One of the ingesting commands or of the workers that are in a job, or now and then their parent."""
+        pool, *ingesting = self.processes
+        with contextlib.suppress(psutil.NoSuchProcess, IndexError):
+            workers = [child for child in psutil.Process(pool.pid).children() if child.pid in busy]
+            ingesting = [process for process in ingesting if process.poll() is None]
+            victim = pool if rng.random() < 0.1 else rng.choice(workers + ingesting)
+            victim.kill()
+            return "parent" if victim is pool else "worker" if victim in workers else "ingest"
+
+    def end(self):
+        for process in self.processes:
+            process.terminate()
+        for process in self.processes:
+            process.wait()
+
+
+def wreak_havoc(lab, crew, readers, n_jobs, n_kills, seed):
+    """Spreads the kills and one restart over the work, and returns who was killed."""
+    rng, killed = random.Random(seed), Counter()
+    turns = sorted(rng.uniform(0, 0.8 * n_jobs) for _ in range(n_kills))
+    restart_at = 0.3 * n_jobs
+
+    def step():
+        nonlocal restart_at
+        crew.keep_going()
+        state = queue_status()
+        assert not state["errors"], state["errors"]
+        done = sum(row["done"] for row in state["tables"])
+        busy = {worker["pid"] for worker in state["workers"] if worker["job"]}
+        while turns and done > turns[0] and (victim := crew.kill_one(rng, busy)):
+            killed[victim] += 1
+            turns.pop(0)
+        if done > restart_at:
+            readers.outage.set()
+            lab.server.stop()
+            lab.server.start()
+            readers.outage.clear()
+            restart_at = float("inf")
+        time.sleep(0.2)
+        return done == n_jobs and crew.has_ingested
+
+    wait_until(step, "the work to end", 120 + n_jobs)
+    return killed
