@@ -7,6 +7,7 @@ thread. That is why neither the chunk size nor the number of threads changes a b
 
 from __future__ import annotations
 
+import itertools
 import math
 import threading
 from collections.abc import Callable, Iterator
@@ -24,7 +25,8 @@ ATTENUATION_DB = 70.0
 _STEPS_PER_OUTPUT = 4096  # an output's time is rounded to this fraction of its period, or finer
 # A product of this size takes BLAS's path for small matrices, which copies nothing.
 _BLOCK, _TILE = 8, 64  # outputs, columns
-_CHUNK_ROWS, _CHUNK_VALUES = 8192, 2**19
+_CHUNK_ROWS, _CHUNK_VALUES = 4096, 2**19
+_MOST_THREADS = 8  # each holds a chunk in memory
 
 Chunk = tuple[Stretch, int, int, int]  # its stretch, that stretch's first output, and its own range in it
 
@@ -77,7 +79,8 @@ class Resampler:
         dtype = np.result_type(sample.dtype, np.float32).newbyteorder("=")
         rows = sliding_window_view(self._padded_taps.astype(dtype), self._width, axis=1)
         gain = np.asarray(gain, dtype=np.float64)
-        chunks = self._chunks(chunk_rows or max(_CHUNK_ROWS, _CHUNK_VALUES // max(sample.shape[1], 4)))
+        usual_rows = max(_CHUNK_ROWS, _CHUNK_VALUES // max(sample.shape[1], 4), self._width)
+        chunks = self._chunks(chunk_rows or usual_rows)
         taking, ended = threading.Lock(), threading.Event()
 
         def work() -> None:
@@ -93,7 +96,7 @@ class Resampler:
             finally:
                 ended.set()
 
-        threads = threads or thread_count()
+        threads = threads or min(thread_count(), _MOST_THREADS)
         with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
             helpers = [pool.submit(work) for _ in range(threads - 1)]
             work()
@@ -121,13 +124,15 @@ class Resampler:
         starts = samples.min(axis=1)
         shifts = self._shift - (samples - starts[:, None])
         alike = (shifts == shifts[0]).all() and (phases == phases[0]).all()
-        matrices = rows[phases[0], shifts[0]] if alike else rows[phases, shifts]
+        matrices = rows[phases[:1], shifts[:1]] if alike else rows[phases, shifts]
+        matrices = np.broadcast_to(matrices, (n_blocks, _BLOCK, self._width))
+        step = round(_BLOCK * self._ratio)
         low, high = int(starts.min()), int(starts.max()) + self._width
         raw = _mirrored(read, stretch, low - self._reach, high - self._reach)
         filtered = np.empty((n_blocks, _BLOCK, raw.shape[1]), rows.dtype)
         for column in range(0, raw.shape[1], _TILE):
             tile = np.ascontiguousarray(raw[:, column : column + _TILE], rows.dtype)
-            filtered[..., column : column + _TILE] = _product(matrices, tile, starts - low)
+            filtered[..., column : column + _TILE] = _product(matrices, tile, starts - low, step)
         return filtered.reshape(-1, raw.shape[1])[: stop - first]
 
 
@@ -153,23 +158,26 @@ def _mirrored(read: Read, stretch: Stretch, first: int, stop: int) -> np.ndarray
     return read(stretch.first + low, stretch.first + int(folded.max()) + 1)[folded - low]
 
 
-def _product(matrices: np.ndarray, tile: np.ndarray, starts: np.ndarray) -> np.ndarray:
+def _product(matrices: np.ndarray, tile: np.ndarray, starts: np.ndarray, step: int) -> np.ndarray:
     """An output whose taps touch a sample that is not finite is NaN; its neighbours in the block are not."""
-    width = matrices.shape[-1]
     with np.errstate(invalid="ignore"):
-        product = matrices @ _windows(tile, starts, width)
+        product = _blockwise(matrices, tile, starts, step)
     if np.isfinite(product).all():
         return product
     missing = ~np.isfinite(tile)
-    product = matrices @ _windows(np.where(missing, 0, tile), starts, width)
-    touched = (matrices != 0).astype(np.float32) @ _windows(missing.astype(np.float32), starts, width)
+    product = _blockwise(matrices, np.where(missing, 0, tile), starts, step)
+    touched = _blockwise((matrices != 0).astype(np.float32), missing.astype(np.float32), starts, step)
     return np.where(touched, np.nan, product)
 
 
-def _windows(tile: np.ndarray, starts: np.ndarray, width: int) -> np.ndarray:
-    """(block, width, column); a view where the blocks are evenly spaced."""
+def _blockwise(matrices: np.ndarray, tile: np.ndarray, starts: np.ndarray, step: int) -> np.ndarray:
+    """Each block's matrix times the rows from its start. Blocks that are `step` apart go in one call."""
+    width = matrices.shape[-1]
     shape, strides = (len(tile) - width + 1, width, tile.shape[1]), (tile.strides[0], *tile.strides)
-    every = as_strided(tile, shape, strides, writeable=False)
-    steps = starts[1:] - starts[:-1]
-    is_even = len(steps) and steps[0] > 0 and (steps == steps[0]).all()
-    return every[:: steps[0]] if is_even else every[starts]
+    windows = as_strided(tile, shape, strides, writeable=False)
+    product = np.empty((len(starts), _BLOCK, tile.shape[1]), tile.dtype)
+    breaks = (np.flatnonzero(starts[1:] - starts[:-1] != step) + 1).tolist()
+    for first, stop in itertools.pairwise([0, *breaks, len(starts)]):
+        rows = windows[starts[first] : starts[stop - 1] + 1 : step]
+        np.matmul(matrices[first:stop], rows, out=product[first:stop])
+    return product

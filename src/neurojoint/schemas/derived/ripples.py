@@ -156,7 +156,7 @@ def _searchable() -> Any:
 
 def _ripple_channel(rows: list[Row], params: Row, kept: np.ndarray) -> int:
     """The one tagged Ripple, else the one whose power in the band comes most in bursts: mean over median."""
-    ranked = []
+    ranked: list[tuple[int, tuple]] = []
     for row in rows:
         choices = [
             one for one in lfp_inputs.candidates(row, params) if one.channel != params["noise_channel"]

@@ -19,7 +19,7 @@ from neurojoint.records import FileArray, Timing
 from neurojoint.schemas.series import sample_window
 
 # Without room for a whole row of chunks, HDF5 decompresses each chunk again for every small read.
-_CHUNK_CACHE_BYTES = 160 * 2**20
+_CHUNK_CACHE_BYTES = 120 * 2**20
 _READ_VALUES = 2**22
 _FLUSH_EVERY = 0.1  # s
 
