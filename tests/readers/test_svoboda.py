@@ -246,6 +246,7 @@ def test_many_sessions_in_a_file_with_spikes_timed_from_the_cue(tmp_path, versio
         (found,) = session.units
         assert_times(found.spike_times - shift, [10.831, 14.081, 39.7, np.nan])
         assert found.properties["unplaced_spikes"].tolist() == [[0.5, 3]]  # its trial has no cue
+        assert intervals.contains(found.observed, STARTS[:4] + shift + 1).tolist() == [1, 1, 0, 1]
         assert (session.subject.name, found.source_id, found.peak_channel) == (f"anm{shift}", number, 4)
         assert (found.properties["depth"], found.properties["quality"]) == (700, "good")
         assert has_note(session, "left out: tt, psth") or has_note(session, "left out: psth, tt")
@@ -458,3 +459,54 @@ def test_without_trials_the_samples_and_spikes_are_the_recorded_time(tmp_path):
 def test_one_huge_time_does_not_move_the_clock(tmp_path):
     session = read(tmp_path, alm({"unit1": unit(eventTimes=np.r_[unit()["eventTimes"][:-1], 2e9])}))
     assert (session.trials[0].start, session.units[0].spike_times[0]) == (10, 10.5)
+
+
+def test_spikes_on_the_session_clock_stay_there_beside_economo_fields(tmp_path):
+    spikes = unit([-0.1, 2.0, 4.5])  # a third come just before their trial's start
+    session = read(tmp_path, alm({"unit1": spikes}, sessionMeta={"animalID": "anm1"}))
+    assert_array_equal(session.units[0].spike_times, spikes["eventTimes"])
+
+
+def two_series(key, labels, experiment="behavior", **fields):
+    series = {
+        "id": np.array([1, 2]),
+        "idStr": labels,
+        "eventTimes": [STARTS + 1, STARTS + 2],
+        "eventTrials": [IDS, IDS],
+    }
+    return trial_fields() | {
+        "metaDataHash": table(experimentType=experiment),
+        "eventSeriesArrayHash": {"keyNames": [key], "descr": [""], "values": [series | fields]},
+    }
+
+
+@pytest.mark.parametrize(
+    ("obj", "n_units"),
+    [
+        *((two_series(key, ["a", "b"]), 2) for key in ("extracellular", "SU", "tetrode1", "APs", "spkTimes")),
+        *((two_series(key, ["a", "b"]), 2) for key in ("goodUnits", "spikesTimes", "spikesByTrial")),
+        (two_series("spikes", ["touch cell", "estimated"]), 2),
+        (two_series("ephys", ["a", "sync"]), 1),
+        (two_series("data", ["a", "b"], idStrDetailed=["action potentials", "in units of s"]), 1),
+        (two_series("data", ["a", "b"], eventPropertiesHash=[table(waveforms=np.ones((6, 9))), None]), 1),
+        (two_series("data", ["n1", "go"], "silicon probe"), 1),
+        (two_series("odors", ["1", "2"], "silicon probe"), 0),
+        (two_series("photostim", ["cell 1", "cell 2"]), 0),
+        (two_series("probeTrials", ["a", "b"]), 0),
+    ],
+)
+def test_spike_trains_are_told_from_task_events(tmp_path, obj, n_units):
+    session = read(tmp_path, obj)
+    assert (len(session.units), len(session.events)) == (n_units, 2 - n_units)
+
+
+def test_series_that_may_be_spikes_get_a_note(tmp_path):
+    assert has_note(read(tmp_path, two_series("data", ["n1", "n2"])), "so they are events: data")
+    assert not has_note(read(tmp_path, two_series("licks", ["n1", "n2"])), "so they are events")
+
+
+@pytest.mark.parametrize("stack", [np.vstack, np.column_stack])
+def test_equally_long_trains_saved_as_a_matrix_stay_apart(tmp_path, stack):
+    times, trials = stack([STARTS + 1, STARTS + 2]), stack([IDS, IDS])
+    session = read(tmp_path, two_series("spikes", ["a", "b"], eventTimes=times, eventTrials=trials))
+    assert_array_equal([found.spike_times for found in session.units], [STARTS + 1, STARTS + 2])

@@ -382,3 +382,18 @@ def test_changed_structure_is_read_or_refused(tmp_path, monkeypatch, build):
             outcomes.add("read")
             assert all(len(item.data) == item.timing.n_samples for item in session.series + session.traces)
     assert outcomes == {"read", "refused"}
+
+
+def test_a_signal_with_the_ids_and_frames_of_the_rois_is_not_their_traces(tmp_path):
+    time, trial = sampled(7)
+    piezo = {"id": 1, "idStr": ["z in um"], "time": time, "trial": trial, "valueMatrix": time[None]}
+    traces = piezo | {"idStr": ["soma"], "descHash": table(ROIs={"roiMap": roi_map([1])})}
+    arrays = table(rawF=traces, smoothed=traces | {"descHash": None}, piezo=piezo)
+    session = read(tmp_path, trial_fields() | {"timeSeriesArrayHash": arrays})
+    assert [roi.pixels.tolist() for roi in session.rois] == [[[1, 7], [2, 7]]]
+    assert [(found.name, found.kind) for found in session.traces] == [
+        ("rawF", "fluorescence"),
+        ("smoothed", "other"),
+    ]
+    assert has_note(session, 'smoothed have the kind "other"')
+    assert [(found.name, found.unit) for found in session.series] == [("piezo/z in um", "um")]

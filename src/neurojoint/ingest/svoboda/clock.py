@@ -80,7 +80,7 @@ class Clock:
         return self.seconds(self._raw_starts)
 
     def place(self, cue_lags: np.ndarray | None) -> None:
-        ways = {key: self._choose(key, cue_lags is not None) for key in self._groups}
+        ways = {key: self._choose(key, cue_lags) for key in self._groups}
         self._set_origin(ways)
         for key, way in ways.items():
             for stamps in self._groups[key]:
@@ -147,15 +147,16 @@ class Clock:
             raise unclear(self._reading, cause, MILLISECOND if declared == SECOND else SECOND)
         return declared
 
-    def _choose(self, key: tuple[str, Fraction | None], has_cue: bool) -> _Way:
-        name, declared = key
+    def _choose(self, key: tuple[str, Fraction | None], cue_lags: np.ndarray | None) -> _Way:
+        (name, declared), has_cue = key, cue_lags is not None
         scale = self._units.option or declared or self.scale
         if scale is None:
             raise unclear(self._reading, f"{name} has no time unit")
         trial_scale = self.scale or scale
         way = self._session_way(key, scale, trial_scale)
         is_spikes = name == "eventSeriesHash" and len(self._samples[key][0]) > 0
-        if self._counts_from_cue and has_cue and is_spikes and not self._is_plainly_session(key, way):
+        may_be_from_cue = self._counts_from_cue and is_spikes
+        if may_be_from_cue and cue_lags is not None and not self._is_plainly_session(key, way, cue_lags):
             self._reading.note(
                 "Spike times count from each trial's go cue; they were moved to the session's clock."
             )
@@ -167,13 +168,14 @@ class Clock:
             self._reading.note(f"The trial numbers of {name} are positions in the trial list, not trialIds.")
         return way
 
-    def _is_plainly_session(self, key: Any, way: _Way | None) -> bool:
-        n_trials = len(np.unique(self._samples[key][1]))
-        return (
-            way is not None
-            and n_trials > 1
-            and self._session_fit(key, way, self.scale or SECOND, True) > 0.99
-        )
+    def _is_plainly_session(self, key: Any, way: _Way | None, cue_lags: np.ndarray) -> bool:
+        if way is None:
+            return False
+        raw, labels = self._samples[key]
+        trial = self._trials_of(labels, "position")
+        if self.share_in_trials(lags(raw, way.scale) + np.r_[cue_lags, np.nan][trial], trial) < FITS:
+            return True
+        return len(np.unique(labels)) > 1 and self._session_fit(key, way, self.scale or SECOND, True) > 0.99
 
     def _in_another_unit(self, key: tuple[str, Fraction | None], trial_scale: Fraction) -> _Way | None:
         name, declared = key

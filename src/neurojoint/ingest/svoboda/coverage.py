@@ -50,6 +50,7 @@ def find_coverage(
     begin, end = _widened(starts, begin, end, first[:n_trials], last[:n_trials], sampled is not None)
     windows = np.column_stack([np.r_[begin, first[n_trials:]], np.r_[end, last[n_trials:]]])
     windows[:n_trials][_unrecorded(starts, groups, reading)] = np.nan
+    windows[_unplaced_trials(spikes)] = np.nan
     if n_trials and n_groups > n_trials:
         reading.note(
             f"Spikes name {n_groups - n_trials} trial(s) that trialIds lacks. They are stored; such "
@@ -128,6 +129,13 @@ def _widened(
 def _usual(reach: np.ndarray) -> float:
     reach = reach[np.isfinite(reach)]
     return max(float(np.quantile(reach, _USUAL, method="higher")), 0.0) if len(reach) else 0.0
+
+
+def _unplaced_trials(spikes: list[Stamps]) -> np.ndarray:
+    """Trials whose spikes count from a missing cue. They had spikes, so they must not count as silence."""
+    found = [u.trial[np.isfinite(u.raw) & np.isnan(u.seconds)] for u in spikes if u.trial is not None]
+    trials = np.concatenate([np.empty(0, np.int64), *found])
+    return trials[trials >= 0]
 
 
 def _unrecorded(starts: np.ndarray, groups: list[np.ndarray], reading: Reading) -> np.ndarray:

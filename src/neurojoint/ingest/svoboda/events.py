@@ -11,11 +11,9 @@ import numpy as np
 from neurojoint.ingest import matfile
 from neurojoint.ingest.svoboda.clock import Stamps
 from neurojoint.ingest.svoboda.hashes import Entry, Reading, entries, nth, plain, single, without
+from neurojoint.ingest.svoboda.spikenames import holds_spikes
 from neurojoint.records import EventSeries
 
-_UNIT_NAME = re.compile(r"spike|(?<![a-z])(unit|cluster|neuron|cell|mua|sua)s?(?![a-z])", re.IGNORECASE)
-_TASK_NAME = re.compile(r"lick|reward|cue|pole|touch|stim|laser", re.IGNORECASE)
-_CALCIUM_NAME = re.compile(r"calcium|roi", re.IGNORECASE)
 _STIMULUS_NAME = re.compile(r"(photo|opto)stim|laser", re.IGNORECASE)
 _DETAIL_FIELDS = ("idStrDetailed", "idStrsDetailed")
 _KNOWN_FIELDS = (
@@ -32,7 +30,7 @@ class Stream:
     description: str | None
     stamps: Stamps
     is_paired: bool
-    is_unit: bool
+    is_unit: bool | None  # None where nothing says
     fields: dict[str, Any]  # all that the file gives besides times
 
 
@@ -48,21 +46,19 @@ def event_streams(obj: dict[str, Any], reading: Reading) -> list[Stream]:
 
 
 def _streams_of(entry: Entry, struct: dict[str, Any], hash_name: str, reading: Reading) -> list[Stream]:
-    times = struct["eventTimes"] if isinstance(struct["eventTimes"], list) else [struct["eventTimes"]]
     ids, labels, details = (
         matfile.texts(matfile.field(struct, *names))
         for names in (("id", "ids"), ("idStr", "idStrs"), _DETAIL_FIELDS)
     )
+    times = _per_series(struct["eventTimes"], ids or labels)
     types = matfile.vector(struct.get("type")).tolist()
-    trials = matfile.items(struct.get("eventTrials"))
+    trials = _per_series(struct.get("eventTrials"), ids or labels)
     tables = matfile.items(struct.get("eventPropertiesHash"))
     streams = []
     for index, raw in enumerate(times):
         label = nth(labels, index) or nth(ids, index) or str(index + 1)
         name = entry.key if len(times) == 1 else f"{entry.key}/{label}"
         is_paired = nth(types, index if len(types) > 1 else 0) == 2
-        about = f"{entry.description} {nth(details, index)}"
-        is_unit = not is_paired and _holds_spikes(struct, entry.key, label, about)
         fields = {
             key: nth(value, index)
             if len(times) > 1 and isinstance(value, list) and len(value) == len(times)
@@ -70,6 +66,8 @@ def _streams_of(entry: Entry, struct: dict[str, Any], hash_name: str, reading: R
             for key, value in without(struct, _KNOWN_FIELDS).items()
         }
         fields |= {found.key: found.value for found in entries(nth(tables, index))}
+        about = f"{entry.description} {nth(details, index)}"
+        is_unit = not is_paired and holds_spikes(fields, entry.key, label, about)
         raw_times, trial_labels = _times_and_labels(name, raw, nth(trials, index), is_paired, reading)
         group = hash_name if is_unit and hash_name == "eventSeriesHash" else entry.key
         streams.append(
@@ -87,15 +85,27 @@ def _streams_of(entry: Entry, struct: dict[str, Any], hash_name: str, reading: R
     return streams
 
 
-def _holds_spikes(struct: dict[str, Any], key: str, label: str, about: str) -> bool:
-    """The format does not mark spike trains, so this goes by fields and names."""
-    if not {"waveforms", "cellType"}.isdisjoint(struct) or re.fullmatch(r"unit\d+", key):
-        return True
-    if _TASK_NAME.search(label) or _CALCIUM_NAME.search(key):
-        return False
-    return (
-        bool(_UNIT_NAME.search(f"{key} {label}")) or "spike" in about.lower() and not _TASK_NAME.search(key)
-    )
+def settle_unmarked(streams: list[Stream], is_probe_experiment: bool, reading: Reading) -> None:
+    """In a session without units or ROIs, series that nothing marks may be its spikes."""
+    session = reading.session
+    if session.units or session.rois or any(stream.is_unit for stream in streams):
+        return
+    for stream in streams:
+        if stream.is_unit is None and is_probe_experiment and re.search(r"\d", stream.label):
+            stream.is_unit = True
+    if unmarked := list(dict.fromkeys(stream.stamps.group for stream in streams if stream.is_unit is None)):
+        reading.note(
+            f"Nothing marks these series as spikes, so they are events: {', '.join(unmarked)}. "
+            'If they are units, put "spikes" in their key or idStr.'
+        )
+
+
+def _per_series(value: Any, names: list[str]) -> list[Any]:
+    """Saving from Python turns a cell of equally long vectors into a matrix."""
+    n_series = len(names) if len(set(names)) == len(names) else 1
+    if n_series > 1 and matfile.is_numeric(value) and value.ndim == 2 and n_series in value.shape:
+        return [row[None] for row in (value if len(value) == n_series else value.T)]
+    return value if isinstance(value, list) else [value]
 
 
 def _times_and_labels(

@@ -19,7 +19,7 @@ _KINDS: tuple[tuple[Any, re.Pattern[str]], ...] = (
     ("deconvolved", re.compile(r"event|deconv|infer|spike", re.IGNORECASE)),
     ("neuropil", re.compile(r"neuropil", re.IGNORECASE)),
     ("dff", re.compile(r"df[_/ ]?f", re.IGNORECASE)),
-    ("fluorescence", re.compile(r"fmean|fluoresc", re.IGNORECASE)),
+    ("fluorescence", re.compile(r"fmean|fluoresc|^raw.?f$|^f(.?raw)?$", re.IGNORECASE)),
 )
 _TRACE_NAME = re.compile(r"(?<![a-z])df[_/ ]?f|fmean|neuropil|fluoresc", re.IGNORECASE)
 _PLACE_IN_NAME = re.compile(r"data_an\d+_\d{4}_\d\d_\d\d_(?P<depth>\d+)(?:_fv(?P<field_of_view>\d+))?")
@@ -44,6 +44,8 @@ def split_details(signal: Signal, reading: Reading) -> tuple[list[dict[str, Any]
 
 
 def _maps_in(value: Any) -> list[dict[str, Any]]:
+    if (inner := matfile.field(value, "roiMap")) is not None:
+        value = inner
     planes = [single(plane) for plane in matfile.items(single(value))]
     return [
         plane
@@ -75,6 +77,11 @@ class Imaging:
         self._done.append((signal, masks, rois))
         if len(rois):
             kind = _kind(signal, is_new)
+            if kind == "other":
+                self.reading.note(
+                    f'The traces {signal.key} have the kind "other", so no dF/F is made of them. '
+                    'If they are "fluorescence" or "dF/F", put that in their key or description.'
+                )
             self.reading.session.traces.append(
                 Traces(
                     name=signal.key,
@@ -98,12 +105,9 @@ class Imaging:
             is_neuropil = "pixel_list" in signal.struct and same_frames or _kind(signal, True) == "neuropil"
             roi_of = dict(zip(earlier.ids, rois.tolist(), strict=False))
             if len(signal.ids) == n_rows and set(signal.ids) <= set(roi_of):
-                if (
-                    masks
-                    or is_neuropil
-                    or same_frames
-                    and (is_traces or n_rows == len(rois) or _is_derived(signal))
-                ):
+                # Whisker angles or the piezo's position can have the ROIs' frames, and ids from 1 like them.
+                is_twin = n_rows == len(rois) and ("1" not in signal.ids or signal.labels == earlier.labels)
+                if masks or is_neuropil or same_frames and (is_traces or is_twin or _is_derived(signal)):
                     return np.array([roi_of[id_] for id_ in signal.ids])
             elif n_rows == len(rois) and (is_neuropil or same_frames and not signal.ids and is_traces):
                 return rois
@@ -223,7 +227,8 @@ def _is_derived(signal: Signal) -> bool:
 def _kind(signal: Signal, is_first: bool) -> Any:
     if "pixel_list" in signal.struct and signal.position < 2:
         return "fluorescence" if is_first else "neuropil"
-    for text in (signal.key, *signal.labels[:1], signal.description or ""):
+    details = matfile.texts(matfile.field(signal.struct, "idStrDetailed", "idStrsDetailed"))
+    for text in (signal.key, *signal.labels[:1], signal.description or "", *details[:1]):
         for kind, pattern in _KINDS:
             if pattern.search(text):
                 return kind

@@ -18,6 +18,7 @@ from neurojoint.ingest.svoboda.coverage import find_coverage
 from neurojoint.ingest.svoboda.files import MARKER_FIELDS, MAX_SESSIONS_PER_FILE
 from neurojoint.ingest.svoboda.hashes import Reading, nth, single, without
 from neurojoint.ingest.svoboda.metadata import Metadata, describe
+from neurojoint.ingest.svoboda.spikenames import is_probe_experiment
 from neurojoint.ingest.svoboda.timeunits import TimeUnits
 from neurojoint.records import EventSeries, Session
 
@@ -47,8 +48,9 @@ def read(source: Source, options: Options) -> Session:
     describe(metadata, clock.start_time, reading)
     session.trials = trials.build_trials(obj, ids, clock.starts, properties, reading)
     task_events = trials.property_events(properties, clock, reading)
-    session.events = task_events + [events.to_events(s, reading) for s in streams if not s.is_unit]
     _add_arrays(obj, arrays, variable == "c" or metadata.get("cell") is not None, metadata, reading)
+    events.settle_unmarked(streams, is_probe_experiment(metadata), reading)
+    session.events = task_events + [events.to_events(s, reading) for s in streams if not s.is_unit]
     _add_spikes([s for s in streams if s.is_unit], arrays, clock.starts, task_events, metadata, reading)
     units.add_probe(metadata, reading)
     for name, value in without(obj, _KNOWN_FIELDS + (("images",) if session.planes else ())).items():

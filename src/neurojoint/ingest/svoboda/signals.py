@@ -19,7 +19,7 @@ MAX_SEPARATE_CHANNELS = 32
 MAX_SPIKES_PER_SAMPLE = 10
 _TIME_TOLERANCE = 1e-6  # seconds by which a fixed rate may differ from the stored times
 _UNITS = {"aom_input_trace": "V", "laser_power": "mW"}
-_STATED_UNIT = re.compile(r"[(\[](mV|uV|V|pA|nA|mW|mm|um|cm|deg|degrees|rad|1/mm)[)\]]")
+_STATED_UNIT = re.compile(r"(?:[(\[]|\bin )(mV|uV|V|pA|nA|mW|mm|um|cm|deg|degrees|rad|1/mm)(?:[)\]]|\.?$)")
 _KINDS: tuple[tuple[Any, re.Pattern[str]], ...] = (
     ("stimulus", re.compile(r"aom|laser|stim", re.IGNORECASE)),
     ("behavior", re.compile(r"whisk|lick|touch|angle|curvature|pole|beam", re.IGNORECASE)),
@@ -203,7 +203,7 @@ def add_series(
             session.units.append(_train_unit(name, data, signal))
             continue
         description = nth(details, channel) or signal.description
-        stated = _STATED_UNIT.search(f"{label} {nth(details, channel)}")
+        stated = _STATED_UNIT.search(f"{label} {nth(details, channel) or ''}".strip())
         session.series.append(
             TimeSeries(
                 name=name,

@@ -39,7 +39,7 @@ def add_units(streams: list[Stream], coverage: Coverage, metadata: Metadata, rea
                 reading.note("A unit counts as observed from its first trial with a spike to its last.")
         units.append(unit)
     if named := list(dict.fromkeys(s.stamps.group for s in streams if s.stamps.group != "eventSeriesHash")):
-        reading.note(f"Going by their names, these event series are units: {', '.join(named)}.")
+        reading.note(f"These event series were taken to be spike trains, and are units: {', '.join(named)}.")
     reading.session.units += units
 
 
@@ -61,8 +61,8 @@ def _unit(stream: Stream, fields: dict[str, Any], reading: Reading) -> Unit:
         unit.spike_features["eventTrials"] = stamps.labels
     if (unplaced := np.isfinite(stamps.raw) & np.isnan(stamps.seconds)).any():
         reading.note(
-            f"{unplaced.sum()} spike(s) of {stream.name} count from a start or cue that the file lacks; "
-            "they are in the unit's property unplaced_spikes, as time and trial."
+            "Some spikes count from a start or cue that the file lacks. They are in their unit's property "
+            "unplaced_spikes, as time and trial, and their trials count as not recorded."
         )
         labels = np.full(len(unplaced), np.nan) if stamps.labels is None else stamps.labels
         unit.properties["unplaced_spikes"] = np.column_stack([stamps.raw, labels])[unplaced]
