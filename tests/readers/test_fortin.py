@@ -433,3 +433,21 @@ def test_the_simulated_experiment_reads_back(tmp_path):
     )
     assert_array_equal(session.positions[0].data, experiment.position)
     assert_array_equal(session.recordings[0].data, experiment.voltage(1000)[:, ::4])
+
+
+def test_without_odor_columns_the_logs_give_the_trials(tmp_path):
+    columns = {name: values for name, values in behavior().items() if not name.startswith("Odor")}
+    session = read(save_session(tmp_path, columns))
+    assert [trial.start for trial in session.trials] == TIMES[ODOR_ROWS - 20].tolist()
+    assert field(session, "correct") == CORRECT.tolist()
+    assert field(session, "Odor") == [None] * 5
+    assert_array_equal(named(session.events)["Odor"].start, TIMES[ODOR_ROWS])
+
+
+@pytest.mark.parametrize("name", ["T{}_statMatrix.mat", "rat_T{}_day1.mat", "statMatrix T{}.mat"])
+def test_columns_that_name_no_tetrode_take_the_one_in_the_file_name(tmp_path, name):
+    for number in (10, 2):
+        columns = {"Timebin": TIMES, "LFP_RAW": TIMES * 0, "Unit 1": column([number]), "Cell2": column([7])}
+        save_matrix(tmp_path / name.format(number), "statMatrix", columns)
+    found = [(unit.group, *unit.spike_times) for unit in read(tmp_path).units]
+    assert found == [("T2", TIMES[2]), ("T2", TIMES[7]), ("T10", TIMES[10]), ("T10", TIMES[7])]

@@ -23,7 +23,10 @@ _BANDS = {
     )
 }
 _TIME = re.compile(r"time_?bins?", re.IGNORECASE)
-_UNIT = re.compile(r"(?:(?P<site>.+?)[-_])?U(?:nit)?_?(?P<number>\d+)", re.IGNORECASE)
+_UNIT = re.compile(
+    r"(?:(?P<site>.+?)[-_ ])?(?:U|Unit|Cell|Neuron|Cluster)[-_ ]?(?P<number>\d+)", re.IGNORECASE
+)
+_TETRODE = re.compile(r"(?<![a-z])(?:T|TT|tet|tetrode)[-_ ]?\d+", re.IGNORECASE)
 _PHASE = re.compile(r"_Hilb(Vals|ert)$", re.IGNORECASE)
 _ANY_BAND = re.compile(r"(?:(?P<site>.+?)_)?LFP(?:_(?P<band>.+))?", re.IGNORECASE)
 _KNOWN_BAND = re.compile(rf"(?:(?P<site>.*)_)?(?P<band>{'|'.join(_BANDS)})", re.IGNORECASE)
@@ -62,4 +65,6 @@ def site_key(site: str) -> tuple[str | int, ...]:
 
 
 def _site_of_file(path: Path) -> str:
-    return re.sub(r"_SM$", "", path.stem, flags=re.IGNORECASE).rpartition("_")[2] or path.stem
+    stem = re.sub(r"[-_ ](SM|statMatrix)$", "", path.stem, flags=re.IGNORECASE)
+    tetrodes = _TETRODE.findall(stem)
+    return tetrodes[-1] if tetrodes else stem.rpartition("_")[2] or path.stem

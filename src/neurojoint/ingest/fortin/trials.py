@@ -51,10 +51,18 @@ def poke_rows(columns: dict[str, Marks]) -> tuple[np.ndarray, np.ndarray]:
 
 def find_trial_rows(columns: dict[str, Marks]) -> TrialRows:
     odor = np.unique(np.concatenate([NO_MARKS.rows, *(m.rows for m in _numbered(columns, "odor").values())]))
+    if not len(odor):
+        odor = _marked_rows(columns)
     entries, withdrawals = poke_rows(columns)
     poke_in = np.r_[NO_ROW, entries][np.searchsorted(entries, odor, side="right")]
     poke_in[poke_in <= np.r_[NO_ROW, odor][:-1]] = NO_ROW  # that entry began the trial before
     return TrialRows(odor, poke_in, _first_after_odor(withdrawals, odor))
+
+
+def _marked_rows(columns: dict[str, Marks]) -> np.ndarray:
+    """The rows with an odor, a position or an outcome, all of which are set when the odor is delivered."""
+    marked = [marks.rows for key, marks in columns.items() if is_trial_column(key) and key not in _POKES]
+    return np.unique(np.concatenate([NO_MARKS.rows, *marked]))
 
 
 def _first_after_odor(rows: np.ndarray, odor: np.ndarray) -> np.ndarray:
@@ -107,6 +115,7 @@ def _task_fields(columns: dict[str, Marks], odor_rows: np.ndarray, path: Path) -
     """A value per trial, NaN where the file does not give one."""
     odor_number = _set_column(columns, "odor", odor_rows, path)
     odor = np.searchsorted(list(_numbered(columns, "odor")), odor_number) + 1.0
+    odor[np.isnan(odor_number)] = np.nan
     position = _set_column(columns, "position", odor_rows, path)
     in_sequence = _flag(columns.get("inseqlog", NO_MARKS), odor_rows)
     performance = _flag(columns.get("performancelog") or columns.get("performance", NO_MARKS), odor_rows)
@@ -153,8 +162,7 @@ def _note_gaps(columns: dict[str, Marks], rows: TrialRows, notes: list[str]) -> 
         notes.append(f"{n_trials} trial(s) have no port entry, so they start at the odor.")
     if n_trials := int((rows.poke_out == NO_ROW).sum()):
         notes.append(f"{n_trials} trial(s) have no withdrawal from the port, so their stop is unknown.")
-    marked = [marks.rows for key, marks in columns.items() if is_trial_column(key) and key not in _POKES]
-    if n_rows := len(np.setdiff1d(np.concatenate([NO_MARKS.rows, *marked]), rows.odor)):
+    if n_rows := len(np.setdiff1d(_marked_rows(columns), rows.odor)):
         notes.append(
             f"{n_rows} row(s) with a position or outcome but no odor are not trials and were left out."
         )
