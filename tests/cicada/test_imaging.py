@@ -235,3 +235,11 @@ def test_a_stat_file_cascade_activity_and_suite2ps_shifts(folder):
     nwb, _ = build(folder, config)
     np.testing.assert_array_equal(nwb.processing["ophys"]["fluorescence_a"]["cascade"].data, rates.T)
     assert nwb.acquisition["xy_translation"].data[7].tolist() == [7, -7]
+
+
+def test_cell_types_that_no_rois_take_get_a_note(folder):
+    np.save(folder / "cell_type.npy", np.eye(3, 2))
+    put(folder / "cell_type.yaml", "cell_type_categories: [pyramidal, interneuron]")
+    assert "cell_type.npy was left out" in build(folder)[1]
+    suite2p(folder / "suite2p")
+    assert "cell_type.npy was left out" not in build(folder)[1]

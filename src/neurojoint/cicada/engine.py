@@ -69,6 +69,12 @@ class Conversion:
                 )
         for start_time, stop_time in sorted(set(job.invalid_times)):
             job.nwb.add_invalid_time_interval(start_time=start_time, stop_time=stop_time)
+        is_typed = any(roi_set.types for roi_set in job.roi_sets.values())
+        if job.cell_types_file and not is_typed and not any(classes.values()):
+            self.notes.append(
+                f"{job.cell_types_file.name} was left out: the configuration gives its cell types to none "
+                "of these ROIs. Add cell_type_codes and cell_type_names to their converter."
+            )
         self._note_unused_files()
         self.notes[:] = dict.fromkeys(self.notes)
         return job.nwb

@@ -35,6 +35,7 @@ class Job:
     rate: float | None = None  # frames per second within a block
     stray_pulses: bool = False
     movie: TiffMovie | None = None
+    cell_types_file: Path | None = None
     roi_sets: dict[str, Any] = field(default_factory=dict)
     invalid_times: list[tuple[float, float]] = field(default_factory=list)
 
@@ -120,7 +121,8 @@ class Job:
         rate = self.rate or self.imaging.number("imaging_rate", "Hz")
         if rate is None:
             remedy = (
-                f"Add `imaging_rate:` in Hz to {self.imaging.path.name}, or an ABF file with its YAML file."
+                f"Add `imaging_rate:` in Hz to {self.imaging.path.name}, use --set frame_rate=30, "
+                "or add an ABF file with its YAML file."
             )
             raise InputError(
                 path, "its frames have no times: there are no frame pulses and no imaging_rate", remedy

@@ -44,6 +44,7 @@ def convert_cell_types(
     if (unsure := int((decided & (best[:, 0] != 1)).sum())) > 0:
         job.notes.append(f"{unsure} cells of {path.name} have no class at exactly 1 and got their likeliest.")
     codes = np.where(decided, scores.argmax(axis=1), scores.shape[1]).astype(np.uint8)
+    job.cell_types_file = path
     by_code = dict(enumerate(names[: scores.shape[1]]))
     return {
         "cell_type_codes": codes,
