@@ -214,3 +214,11 @@ def test_arrays_never_go_to_a_store_that_is_not_this_databases(database, tmp_pat
     with pytest.raises(nj.NeurojointError, match="Mount the store"):
         database.store(spikes_only([1]))
     assert not nj.Session() and not (tmp_path / "unmounted").exists()
+
+
+def test_a_join_is_guarded_like_a_table(database):
+    database.store(full_session())
+    joined = nj.Unit * nj.Session
+    assert [row["unit"] for row in (joined - {"session": "day1", "unit": 1}).to_dicts()] == [0, 2]
+    with pytest.warns(UserWarning, match="Did you mean 'region'"):
+        joined & {"regoin": "CA1"}
