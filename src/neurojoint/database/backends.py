@@ -16,7 +16,7 @@ import psycopg2.extras
 import pymysql
 
 from neurojoint.database.settings import Address
-from neurojoint.errors import unknown_name
+from neurojoint.errors import UsageError, unknown_name
 
 DRIVER_ERRORS = (psycopg2.Error, pymysql.Error)
 # A host that loses power closes no connection. TCP probes end it, and its locks, after two minutes. The
@@ -29,6 +29,7 @@ class Backend(ABC):
 
     begin_snapshot: tuple[str, ...]
     login_name_sql: str
+    create_view_sql: str
     share_rows_sql: str  # the tail of a SELECT that keeps its rows from being deleted
 
     @abstractmethod
@@ -76,6 +77,7 @@ class Backend(ABC):
 class PostgreSQL(Backend):
     begin_snapshot = ("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY",)
     login_name_sql = "SELECT session_user"
+    create_view_sql = "CREATE OR REPLACE VIEW"
     share_rows_sql = "FOR KEY SHARE"
 
     def connect(self, address: Address) -> Any:
@@ -104,7 +106,10 @@ class PostgreSQL(Backend):
         return bool(link.closed)
 
     def literal(self, link: Any, value: Any) -> str:
-        return link.cursor().mogrify("%s", (value,)).decode()
+        text = link.cursor().mogrify("%s", (value,)).decode()
+        # Backslashes are doubled on this link. The E makes the text mean the same in any other client.
+        is_doubled = "\\" in text and link.get_parameter_status("standard_conforming_strings") == "off"
+        return f"E{text}" if is_doubled and text.startswith("'") else text
 
     def insert(self, link: Any, head: str, rows: Sequence[tuple], tail: str = "") -> None:
         psycopg2.extras.execute_values(link.cursor(), f"{head} VALUES %s {tail}", rows, page_size=2000)
@@ -145,6 +150,8 @@ class MySQL(Backend):
         "START TRANSACTION WITH CONSISTENT SNAPSHOT, READ ONLY",
     )
     login_name_sql = "SELECT SUBSTRING_INDEX(USER(), '@', 1)"
+    # Otherwise a view runs as its maker, and breaks when that account is removed.
+    create_view_sql = "CREATE OR REPLACE SQL SECURITY INVOKER VIEW"
     share_rows_sql = "LOCK IN SHARE MODE"
     _SQL_MODE = (
         "NO_ZERO_DATE,NO_ZERO_IN_DATE,ERROR_FOR_DIVISION_BY_ZERO,STRICT_ALL_TABLES,"
@@ -158,8 +165,13 @@ class MySQL(Backend):
         for name, value in address.options.items():
             if name not in self._TEXT_OPTIONS + self._SWITCHES:
                 raise unknown_name("URL option", name, ["prefix", *self._TEXT_OPTIONS, *self._SWITCHES])
-            options[name] = (
-                value if name in self._TEXT_OPTIONS else value.lower() in ("1", "true", "yes", "on")
+            options[name] = value if name in self._TEXT_OPTIONS else _switch(name, value)
+        # PyMySQL would verify nothing against a lone ssl_ca, and no host name without one.
+        if "ssl_ca" in options:
+            options.setdefault("ssl_verify_cert", True)
+        elif options.get("ssl_verify_identity"):
+            raise UsageError(
+                "ssl_verify_identity needs ssl_ca. Add the authority's certificate file to the URL."
             )
         link = pymysql.connect(
             host=address.host,
@@ -230,6 +242,13 @@ def _probe_when_idle(descriptor: int) -> None:
                 link.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
     finally:
         os.set_blocking(link.detach(), blocking)  # wrapping it applies Python's default timeout
+
+
+def _switch(name: str, value: str) -> bool:
+    on, off = ("1", "true", "yes", "on"), ("0", "false", "no", "off")
+    if value.lower() not in on + off:
+        raise UsageError(f"The URL option {name} is neither true nor false. Correct it.")
+    return value.lower() in on
 
 
 def _lock_number(name: str) -> int:

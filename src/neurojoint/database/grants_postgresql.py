@@ -19,6 +19,9 @@ _OWNED_BY_OTHERS = """
     WHERE nspname = %(schema)s AND relkind IN ('r', 'p', 'v', 'm') AND pg_get_userbyid(relowner) <> %(owner)s
     UNION ALL SELECT 'TYPE', typname FROM pg_type t JOIN pg_namespace s ON s.oid = typnamespace
     WHERE nspname = %(schema)s AND typtype = 'e' AND pg_get_userbyid(typowner) <> %(owner)s"""
+_OWN_TABLES = """
+    SELECT relname FROM pg_class t JOIN pg_namespace s ON s.oid = relnamespace
+    WHERE nspname = %s AND relkind IN ('r', 'p', 'v', 'm') AND pg_has_role(relowner, 'USAGE')"""
 _GROUPS_OF = "SELECT pg_get_userbyid(roleid) FROM pg_auth_members WHERE pg_get_userbyid(member) = %s"
 
 
@@ -38,15 +41,15 @@ def share_user_schema(connection: Connection, schema: str, user: str | None = No
     if not _role_exists(connection, groups[READER]):
         return
     maker = f"FOR ROLE {quote(user)}" if user else ""
+    tables = [quote(schema, name) for (name,) in connection.query(_OWN_TABLES, (schema,))]
     for rights, group in (("SELECT, REFERENCES", quote(groups[READER])), ("ALL", quote(groups[ADMIN]))):
         connection.query(
             f"ALTER DEFAULT PRIVILEGES {maker} IN SCHEMA {quote(schema)} GRANT {rights} ON TABLES TO {group}"
         )
-        connection.query(f"GRANT {rights} ON ALL TABLES IN SCHEMA {quote(schema)} TO {group}")
-        if not user and layout.holds(
-            connection, "has_schema_privilege(%s, 'USAGE WITH GRANT OPTION')", schema
-        ):
-            connection.query(f"GRANT USAGE ON SCHEMA {quote(schema)} TO {group}")
+        if tables:
+            connection.query(f"GRANT {rights} ON {', '.join(tables)} TO {group}")
+    if layout.holds(connection, "has_schema_privilege(%s, 'USAGE WITH GRANT OPTION')", schema):
+        connection.query(f"GRANT USAGE ON SCHEMA {quote(schema)} TO {quote(groups[READER])}")
 
 
 class PostgreSQLGrantor(Grantor):
@@ -179,9 +182,8 @@ class PostgreSQLGrantor(Grantor):
         query(f"REVOKE ALL ON SCHEMA {quoted} FROM {user}")
         if self._may_act_for(name):
             both = f"{self._group(READER)}, {self._group(ADMIN)}"
-            query(
-                f"ALTER DEFAULT PRIVILEGES FOR ROLE {user} IN SCHEMA {quoted} REVOKE ALL ON TABLES FROM {both}"
-            )
+            defaults = f"DEFAULT PRIVILEGES FOR ROLE {user} IN SCHEMA {quoted}"
+            query(f"ALTER {defaults} REVOKE ALL ON TABLES FROM {both}")
 
     def _hand_over(self, schema: str, owner: str) -> None:
         for kind, name in self.connection.query(

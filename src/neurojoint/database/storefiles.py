@@ -26,7 +26,9 @@ def list_files(store: Store, below: str) -> Iterator[StoreFile]:
     top = store.backend._full_path(below)
     if store.folder is None:
         store.backend.fs.invalidate_cache()
-        for path, info in store.backend.fs.find(top, detail=True).items():
+        listed = store.backend.fs.find(top, detail=True)
+        store.backend.fs.invalidate_cache()  # or later reads would go by this listing
+        for path, info in listed.items():
             yield StoreFile(below + path[len(top) :], info["size"], info["LastModified"].timestamp())
         return
     for folder, _, names in os.walk(top):

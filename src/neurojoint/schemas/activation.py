@@ -164,9 +164,9 @@ def furnish(connection: Connection) -> None:
     for table in catalog.parameter_tables():
         if not table & {"params": "default"}:
             table.add("default")
+    present = facts.visible_tables(connection, connection.schema_name("derived"))
     for table in catalog.computed_tables():
-        schema, queue = catalog.job_table_name(table)
-        if queue not in facts.visible_tables(connection, schema):
+        if catalog.job_table_name(table).name not in present:
             table.jobs.declare()
     accounts.create_list(connection)
     with connection.lock("users"), access.as_one_change(connection):

@@ -162,12 +162,11 @@ class Removal:
             )
         for name, share in found.tables.items():
             # The right to delete from one table of a session is the right for all of them.
-            if (share.owner or name == TableName.of(self.table)) and not layout.may(
-                connection, "DELETE", name
-            ):
+            is_in_doubt = share.owner or name == TableName.of(self.table)
+            if is_in_doubt and not layout.may(connection, "DELETE", name):
                 raise NeurojointError(
-                    f"Nothing was deleted: this would take rows ({share.rows:,}) from {share.table}, which is "
-                    f"not yours to change. Ask {share.owner + ' or ' if share.owner else ''}an admin."
+                    f"Nothing was deleted: {share.table} would lose rows ({share.rows:,}), and is not "
+                    f"yours to change. Ask {share.owner + ' or ' if share.owner else ''}an admin."
                 )
 
     def _are_results_of_own_sets(self, found: Preview, me: str) -> bool:
@@ -182,11 +181,15 @@ class Removal:
     def _delete_and_log(self, found: Preview, reason: str) -> None:
         if not found.tables:
             return
+        # The transaction may be a caller's, who could catch the error and commit.
+        self._connection.query("SAVEPOINT before_removal")
         try:
             for name, share in reversed(found.tables.items()):
                 if found.cascade.delete(name) != share.rows:
+                    self._connection.query("ROLLBACK TO SAVEPOINT before_removal")
                     raise NeurojointError(_CHANGED)
         except IntegrityError as error:
+            self._connection.query("ROLLBACK TO SAVEPOINT before_removal")
             raise NeurojointError(
                 "Nothing was deleted: rows that were added just now, or that this account may not read, "
                 f"depend on {_label(name)}. Try again, or ask an admin."

@@ -36,6 +36,7 @@ def _definitions(connection: Connection) -> dict[str, str]:
         return f"(SELECT count(*) FROM {table.full_table_name} c WHERE {same_session})"
 
     maps = catalog.find_table("RateMap")
+    metrics = _Join(catalog.find_table("UnitMetrics"), fixed=(("params", "default"),))
     counts = {"n_channels": Channel, "n_units": Unit, "n_trials": Trial, "n_rois": ROI}
     of_trial = "c.subject = t.subject AND c.session = t.session AND c.trial = t.trial"
     types = connection.backend.joined_text_sql("c.trial_type")
@@ -44,7 +45,7 @@ def _definitions(connection: Connection) -> dict[str, str]:
         "sessions": _select(
             connection, Session, [_Join(Subject)], **{name: count_of(table) for name, table in counts.items()}
         ),
-        "units": _select(connection, Unit, [_ANIMAL, _DAY]),
+        "units": _select(connection, Unit, [_ANIMAL, _DAY, metrics]),
         "trials": _select(
             connection,
             Trial,
@@ -72,7 +73,8 @@ def _select(connection: Connection, table: Any, joins: list[_Join], **computed: 
         on += [f"j{index}.{quote(name)} = {connection.literal(value)}" for name, value in join.fixed]
         source += f" LEFT JOIN {join.table.full_table_name} j{index} ON {' AND '.join(on)}"
         for name in join.columns or _plain_columns(join.table):
-            columns.setdefault(name, f"j{index}.{quote(name)}")
+            if name not in dict(join.fixed):
+                columns.setdefault(name, f"j{index}.{quote(name)}")
     selected = ", ".join(f"{sql} AS {quote(name)}" for name, sql in (columns | computed).items())
     return f"SELECT {selected} FROM {source}"
 
@@ -97,7 +99,5 @@ def create_views(connection: Connection) -> None:
     schema = connection.schema_name(SUFFIX)
     if schema not in layout.schemas(connection):
         connection.create_schema(schema)
-    # Otherwise MySQL runs a view as its maker, and it breaks when that account is removed.
-    security = "" if layout.is_postgresql(connection) else "SQL SECURITY INVOKER"
     for name, select in _definitions(connection).items():
-        connection.query(f"CREATE OR REPLACE {security} VIEW {connection.quote(schema, name)} AS {select}")
+        connection.query(f"{connection.backend.create_view_sql} {connection.quote(schema, name)} AS {select}")

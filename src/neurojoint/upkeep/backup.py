@@ -95,8 +95,12 @@ def _write(connection: Connection, zipped: zipfile.ZipFile, on_progress: Callabl
     version = int(known["format_version"])
     tables = lasting(version)
     live = layout.columns(connection, sorted({table.on(connection).schema for table in tables}))
-    if missing := [table.on(connection) for table in tables if table.on(connection) not in live]:
-        raise NeurojointError(f"No backup was made: {missing[0]} is missing. Run `neurojoint check`.")
+    for table in tables:
+        if set(live.get(table.on(connection), ())) != formats.column_names(table, tables):
+            raise NeurojointError(
+                f"No backup was made: {table.on(connection)} is missing or has other columns than it should, "
+                "so it could not be restored. Run `neurojoint check`."
+            )
     outside = references.outside_tables(connection)
     ours = {table.on(connection) for table in formats.tables_of(version)}
     checksums: Checksums = {}

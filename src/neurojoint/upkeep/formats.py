@@ -15,11 +15,12 @@ from datajoint.table import FreeTable
 
 from neurojoint.database import facts
 from neurojoint.database.connection import Connection
-from neurojoint.database.definitions import definition_of
+from neurojoint.database.definitions import definition_of, master_of
 from neurojoint.database.layout import TableName
 from neurojoint.schemas import catalog
 
 FOLDER = Path(__file__).parent
+_REFERENCE = r"^(-> ?(?:\[nullable\] ?)?)([\w.]+?)(?=\.proj\(| |#|$)"
 
 
 @dataclass(frozen=True)
@@ -35,19 +36,24 @@ class RecordedTable:
 
 def current_tables() -> list[RecordedTable]:
     return [
-        RecordedTable(suffix, table.table_name, table.__qualname__, _standalone_definition(table))
+        RecordedTable(suffix, _sql_name(table), table.__qualname__, _standalone_definition(table))
         for suffix, schema in catalog.SCHEMAS.items()
         for table in catalog.tables_in(schema)
     ]
+
+
+def _sql_name(table: Any) -> str:
+    if master := master_of(table):
+        table._master = master  # otherwise a part has no name until a database is open
+    return table.table_name
 
 
 def _standalone_definition(table: Any) -> str:
     """With every parent called by its class's name, whatever the table's module calls it."""
     parents = iter(definition_of(table).parents)
     lines = [" ".join(line.split()) for line in table.definition.splitlines() if line.strip()]
-    reference = r"^(-> ?(?:\[nullable\] ?)?)[\w.]+?(?=\.proj\(| |#|$)"
     return "\n".join(
-        re.sub(reference, lambda match: match[1] + next(parents).table.__qualname__, line) for line in lines
+        re.sub(_REFERENCE, lambda match: match[1] + next(parents).table.__qualname__, line) for line in lines
     )
 
 
@@ -71,6 +77,18 @@ def recorded_tables(version: int) -> list[RecordedTable]:
 
 def tables_of(version: int) -> list[RecordedTable]:
     return current_tables() if version == facts.FORMAT_VERSION else recorded_tables(version)
+
+
+def column_names(table: RecordedTable, among: list[RecordedTable], *, key_only: bool = False) -> set[str]:
+    names: set[str] = set()
+    for line in (table.definition.partition("\n---")[0] if key_only else table.definition).splitlines():
+        if link := re.match(_REFERENCE, line):
+            parent = next(one for one in among if one.class_name == link[2])
+            renamed = {old: new for new, old in re.findall(r"(\w+) ?= ?['\"](\w+)", line.partition("#")[0])}
+            names |= {renamed.get(name, name) for name in column_names(parent, among, key_only=True)}
+        elif column := re.match(r"(\w+) ?[=:]", line):
+            names.add(column[1])
+    return names
 
 
 class _Declarable(FreeTable):

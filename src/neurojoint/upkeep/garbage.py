@@ -13,6 +13,7 @@ from neurojoint.database.connection import Connection
 from neurojoint.database.store import BATCHES
 from neurojoint.database.storefiles import StoreFile
 from neurojoint.errors import NeurojointError
+from neurojoint.schemas import catalog
 from neurojoint.upkeep import references
 
 DATAJOINT_FOLDER = "_schema"  # where DataJoint's own insert writes
@@ -84,6 +85,7 @@ def _of_ended_writes(connection: Connection, files: list[StoreFile]) -> list[Sto
     batch_of = {file.path: match["batch"] for file in files if (match := _BATCH_FILE.fullmatch(file.path))}
     finished = {batch for batch in set(batch_of.values()) if _is_unlocked(connection, batch)}
     in_sight = {name for name in layout.schemas(connection) if roles.is_user_schema(connection, name)}
+    in_sight |= set(map(connection.schema_name, catalog.SCHEMAS))
     return [file for file in files if batch_of.get(file.path) in finished or _is_old_array(file, in_sight)]
 
 

@@ -63,8 +63,9 @@ def restore(
 
 def _refuse_unless_empty(connection: Connection) -> None:
     for table in catalog.lasting_tables():
-        rows = table & "params <> 'default'" if table in catalog.parameter_tables() else table()
-        if table is not Deletion and rows:
+        own = "WHERE params <> 'default'" if table in catalog.parameter_tables() else ""
+        sql = f"SELECT 1 FROM {table.full_table_name} {own} LIMIT 1"
+        if table is not Deletion and connection.query(sql).rowcount:
             raise NeurojointError(
                 f"Nothing was restored: this database is not empty ({table.__qualname__} has rows). "
                 "Restore into a new NEUROJOINT_HOME, or under a new NEUROJOINT_PREFIX."
@@ -119,7 +120,7 @@ def _load(
         if manifest["format_version"] == facts.FORMAT_VERSION:
             _refuse_unless_empty(connection)
             for parameters in reversed(catalog.parameter_tables()):
-                parameters.delete_quick()
+                connection.query(f"DELETE FROM {parameters.full_table_name}")
         for table in tables:
             entry = manifest["tables"][archive.table_id(table)]
             _insert(connection, zipped, table, entry, live[table.on(connection)])
