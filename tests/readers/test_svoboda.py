@@ -510,3 +510,15 @@ def test_equally_long_trains_saved_as_a_matrix_stay_apart(tmp_path, stack):
     times, trials = stack([STARTS + 1, STARTS + 2]), stack([IDS, IDS])
     session = read(tmp_path, two_series("spikes", ["a", "b"], eventTimes=times, eventTrials=trials))
     assert_array_equal([found.spike_times for found in session.units], [STARTS + 1, STARTS + 2])
+
+
+def test_the_user_can_say_which_series_are_spikes(tmp_path):
+    both = {"idStr": ["alpha", "cell 2"], "eventTimes": [STARTS + 1, STARTS + 2], "eventTrials": [IDS, IDS]}
+    obj = trial_fields(STARTS, IDS) | {"eventSeriesArrayHash": table({"misc": both | {"timeUnit": 2}})}
+    session = read(tmp_path, obj, spike_series="misc/alpha")
+    assert [unit.spike_times.tolist() for unit in session.units] == [(STARTS + 1).tolist()]
+    assert [events.name for events in session.events] == ["misc/cell 2"]
+    assert len(read(tmp_path, spike_series="misc").units) == 2
+    assert not read(tmp_path, spike_series="none").units
+    with pytest.raises(InputError, match="Did you mean 'misc'"):
+        read(tmp_path, spike_series="msic")

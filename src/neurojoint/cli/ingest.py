@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 _SET_HELP = (
     "What the files do not say, as KEY=VALUE; repeatable. Keys: date, species, sex, age, time_unit, "
-    "n_channels, sampling_rate, lfp_rate, sample_type, uv_per_unit, cm_per_unit, frame_rate."
+    "n_channels, sampling_rate, lfp_rate, sample_type, uv_per_unit, cm_per_unit, frame_rate, spike_series."
 )
 _NOTES_SHOWN = 5
 

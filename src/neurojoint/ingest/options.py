@@ -69,7 +69,7 @@ def _sample_type(value: Any) -> str:
 
 
 _PARSERS: dict[str, Callable[[Any], Any]] = {
-    **dict.fromkeys(("subject", "session", "species", "sex", "age"), _text),
+    **dict.fromkeys(("subject", "session", "species", "sex", "age", "spike_series"), _text),
     **dict.fromkeys(("cm_per_unit", "sampling_rate", "lfp_rate", "uv_per_unit", "frame_rate"), _positive),
     "date": _date,
     "time_unit": _time_unit,

@@ -47,6 +47,7 @@ class Options:
     sample_type: str | None = None  # a NumPy name such as "int16"
     uv_per_unit: float | None = None  # microvolts per stored voltage value
     frame_rate: float | None = None  # Hz, for imaging data without frame times
+    spike_series: str | None = None  # which event series are spike trains, with commas
 
 
 class Reader(Protocol):

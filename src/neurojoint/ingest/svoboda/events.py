@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from neurojoint.errors import InputError, unknown_name
 from neurojoint.ingest import matfile
+from neurojoint.ingest.reader import how_to_give
 from neurojoint.ingest.svoboda.clock import Stamps
 from neurojoint.ingest.svoboda.hashes import Entry, Reading, entries, nth, plain, single, without
 from neurojoint.ingest.svoboda.spikenames import holds_spikes
@@ -85,6 +87,20 @@ def _streams_of(entry: Entry, struct: dict[str, Any], hash_name: str, reading: R
     return streams
 
 
+def mark_spikes(streams: list[Stream], listed: str, reading: Reading) -> None:
+    """The user's word: the series listed, by key or as key/idStr, are units and no others are."""
+    names = {name.strip() for name in listed.split(",")} - {"none"}
+    known = {
+        name for stream in streams if not stream.is_paired for name in (stream.name, stream.stamps.group)
+    }
+    if unknown := names - known:
+        raise InputError(
+            reading.path, str(unknown_name("series", min(unknown), known)), "Correct spike_series."
+        )
+    for stream in streams:
+        stream.is_unit = not stream.is_paired and bool(names & {stream.name, stream.stamps.group})
+
+
 def settle_unmarked(streams: list[Stream], is_probe_experiment: bool, reading: Reading) -> None:
     """In a session without units or ROIs, series that nothing marks may be its spikes."""
     session = reading.session
@@ -96,7 +112,7 @@ def settle_unmarked(streams: list[Stream], is_probe_experiment: bool, reading: R
     if unmarked := list(dict.fromkeys(stream.stamps.group for stream in streams if stream.is_unit is None)):
         reading.note(
             f"Nothing marks these series as spikes, so they are events: {', '.join(unmarked)}. "
-            'If they are units, put "spikes" in their key or idStr.'
+            f"If they are units, name them. {how_to_give('spike_series', unmarked[0])}"
         )
 
 

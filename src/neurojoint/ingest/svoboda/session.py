@@ -40,6 +40,8 @@ def read(source: Source, options: Options) -> Session:
     properties = trials.trial_properties(obj, len(ids), reading)
     arrays = signals.find_signals(obj, reading)
     streams = events.event_streams(obj, reading)
+    if options.spike_series:
+        events.mark_spikes(streams, options.spike_series, reading)
 
     stamps = [array.stamps for array in arrays] + [stream.stamps for stream in streams]
     clock = Clock(obj, ids, stamps, TimeUnits(obj, options.time_unit, reading), reading)
