@@ -61,6 +61,10 @@ def _take_position_fields(struct: dict[str, Any]) -> dict[str, Any]:
     for name in ("position", "orientation", "pupil"):
         if name in spatial and matfile.is_empty(struct.get(name)):
             struct[name] = spatial.pop(name)
+        elif isinstance(spatial.get(name), dict) and isinstance(struct.get(name), dict):
+            struct[name] = spatial.pop(name) | struct[name]  # the units are there, the samples here
+    if isinstance(spatial.get("position"), dict):
+        spatial |= spatial.pop("position")
     value = take(struct, "position")
     if matfile.is_numeric(value) and value.ndim == 2 and min(value.shape) <= 3:
         value = dict(zip("xyz", value.T if len(value) >= value.shape[1] else value, strict=False))

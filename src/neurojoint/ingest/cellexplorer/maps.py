@@ -28,6 +28,8 @@ def read_maps(reading: Reading, name: str, struct: dict[str, Any]) -> bool:
         return False
     uids = matfile.vector(take(fields, "UID")).tolist()
     units = match_uids(reading, uids if len(uids) == len(rows) else [None] * len(rows))
+    if not uids and reading.session.units and -1 in units and matfile.is_numeric(struct.get("map")):
+        return False  # the first axis of this array is not the units
     if -1 in units:
         reading.note(f"{units.count(-1)} rows of the maps in {name} match none of the session's units.")
         fields["UID"] = np.array(uids)
@@ -67,7 +69,9 @@ def read_maps(reading: Reading, name: str, struct: dict[str, Any]) -> bool:
 def _rows(value: Any, split: Any) -> Rows:
     if matfile.is_numeric(value) and value.ndim == 2:  # rows x bins
         return [[value.ravel()]] if 1 in value.shape else [[row] for row in value]
-    if (
+    if matfile.is_numeric(value):  # SciPy stacks a list of equal maps
+        value = list(value)
+    elif (
         isinstance(value, matfile.Cell) and len(value.shape) == 2 and min(value.shape) > 1
     ):  # units x conditions
         value = [value[row :: value.shape[0]] for row in range(value.shape[0])]

@@ -13,7 +13,15 @@ from neurojoint.records import Probe, RawFile, Subject
 
 _TEMPLATE_DATE = datetime.date(2011, 8, 18)  # of the XML file that labs copy from session to session
 _EMPTY_NOTES = re.compile(r"Notes:\s*Description from xml:")
-_DATE_FORMATS = ("%d-%b-%Y", "%d-%b-%Y %H:%M:%S", "%Y/%m/%d", "%Y/%m/%d %H:%M:%S", "%Y-%m-%d", "%Y_%m_%d")
+_DATE_FORMATS: tuple[str, ...] = (
+    "%d-%b-%Y",
+    "%d-%b-%Y %H:%M:%S",
+    "%Y/%m/%d",
+    "%Y/%m/%d %H:%M:%S",
+    "%Y-%m-%d",
+    "%Y_%m_%d",
+)
+_DATE_FORMATS += ("%B %d, %Y", "%b %d, %Y", "%d %B %Y", "%d %b %Y", "%Y.%m.%d")
 _TIME_FORMATS = ("%H:%M:%S", "%H:%M:%S.%f", "%H:%M", "%H.%M.%S", "%I:%M %p", "%I:%M:%S %p")
 _ANIMAL_LISTS = ("probeImplants", "opticFiberImplants", "surgeries", "virusInjections")
 
@@ -86,6 +94,8 @@ def set_date(reading: Reading, date: Any, time: Any = None, typed_by_lab: bool =
         if contradicted:
             reading.note(f"The date {day} was used, but the session's name suggests {named[0]}.")
         clock = _parsed(matfile.text(time) or "", _TIME_FORMATS)
+        if clock is None and known_text(time):
+            reading.note(f"The time {known_text(time)!r} is not written like 13:05:00, and was not used.")
         reading.session.start_time = datetime.datetime.combine(day, clock.time()) if clock else moment
 
 

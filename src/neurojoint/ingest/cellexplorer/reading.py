@@ -44,7 +44,7 @@ class Reading:
     def struct(self, part: Part, *names: str) -> dict[str, Any]:
         """The struct that a container file holds. The file's other variables become properties."""
         self.used.add(part.path)
-        variables = matfile.load(part.path)
+        variables = _without_boxed_matrices(matfile.load(part.path))
         structs = {name: value for name, value in variables.items() if _is_struct(value)}
         wanted = [_letters(name) for name in (part.name, *names, part.kind)]
         named = [name for want in wanted for name in structs if _letters(name) == want]
@@ -127,16 +127,26 @@ def is_vector(value: Any, length: int) -> bool:
     return matfile.is_numeric(value) and value.size == length and length in value.shape
 
 
-def split_rows(fields: dict[str, Any], count: int) -> tuple[list[dict[str, Any]], dict[str, Any]]:
-    """Deals out the fields that have an entry for each of `count` units or channels; returns the rest too."""
+def is_boxed(value: Any) -> bool:
+    """Whether this is a cell of single numbers, as SciPy saves an object array of equally long rows."""
+    return isinstance(value, matfile.Cell) and len(value) > 1 and all(is_vector(item, 1) for item in value)
+
+
+def split_rows(
+    fields: dict[str, Any], count: int, *, rows_first: bool = False
+) -> tuple[list[dict[str, Any]], dict[str, Any]]:
+    """Deals out the fields that have an entry for each of `count` units or channels; returns the rest too.
+
+    An array that fits both ways is split along its last axis, as cell_metrics has it, unless `rows_first`.
+    """
     rows: list[dict[str, Any]] = [{} for _ in range(count)]
     shared = {}
     for name, value in fields.items():
         if isinstance(value, dict) and name.lower() not in ("processinginfo", "detectorinfo", "params"):
-            nested_rows, shared[name] = split_rows(value, count)
+            nested_rows, shared[name] = split_rows(value, count, rows_first=rows_first)
             for row, nested in zip(rows, nested_rows, strict=True):
                 row.update({f"{name}.{key}": item for key, item in nested.items()})
-        elif (entries := _entries(value, count)) is None:
+        elif (entries := _entries(value, count, rows_first)) is None:
             shared[name] = value
         else:
             for row, entry in zip(rows, entries, strict=True):
@@ -144,7 +154,9 @@ def split_rows(fields: dict[str, Any], count: int) -> tuple[list[dict[str, Any]]
     return rows, shared
 
 
-def _entries(value: Any, count: int) -> list[Any] | None:
+def _entries(value: Any, count: int, rows_first: bool) -> list[Any] | None:
+    if count == 1 and is_boxed(value):
+        return [matfile.vector(value)]
     if isinstance(value, list):
         return value if len(value) == count else None
     if isinstance(value, str):
@@ -153,7 +165,7 @@ def _entries(value: Any, count: int) -> list[Any] | None:
         return None
     if is_vector(value, count):
         return value.ravel().tolist()
-    if value.shape[-1] == count:  # CellExplorer's matrices are bins x units
+    if value.shape[-1] == count and not (rows_first and len(value) == count):
         return list(np.moveaxis(value, -1, 0))
     return list(value) if len(value) == count else None
 
@@ -169,6 +181,14 @@ def _letters(name: str) -> str:
 
 def _is_struct(value: Any) -> bool:
     return isinstance(value, dict | matfile.StructArray)
+
+
+def _without_boxed_matrices(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _without_boxed_matrices(item) for name, item in value.items()}
+    if isinstance(value, matfile.Cell) and len(value) not in value.shape and is_boxed(value):
+        return matfile.vector(value).reshape(value.shape, order="F")
+    return value
 
 
 def _struct_of_cells(structs: list[dict[str, Any]]) -> dict[str, Any]:

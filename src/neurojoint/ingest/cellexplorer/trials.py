@@ -25,7 +25,8 @@ def take_trials(reading: Reading, part: Part, struct: dict[str, Any], timing: Ti
     """The session's first set of trials fills its trial table. Later ones become event types."""
     trials: Any = struct.get("trials")
     if part.name.lower() == "trials" and matfile.field(struct, *_STARTS) is not None:
-        _add(reading, part, part.name, struct, timing)
+        if not _add(reading, part, part.name, struct, timing):
+            reading.note(f"{part.path.name} has start and end in whole numbers, which may not be seconds.")
     elif matfile.is_numeric(trials) and trials.size:
         # A bare matrix has its columns beside it, in fields such as trialID.
         fields = {name: struct.pop(name) for name in list(struct) if name.startswith("trial")}

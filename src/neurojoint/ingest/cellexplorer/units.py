@@ -15,6 +15,7 @@ from neurojoint.ingest.cellexplorer.reading import (
     FIX_OR_MOVE,
     Reading,
     as_struct,
+    is_boxed,
     known_text,
     listed,
     positive,
@@ -49,8 +50,9 @@ def from_spikes(reading: Reading, rig: Rig, part: Part, struct: dict[str, Any]) 
     count = len(matfile.vector(matfile.field(struct, "UID", "cluID")))
     if not {"times", "ts", "spindices", "uid"} & {name.lower() for name in struct} and struct:
         raise InputError(part.path, "its struct has neither times nor ts", FIX_OR_MOVE)
-    trains = _trains(part, take(struct, "times"), count)
-    samples = _trains(part, take(struct, "ts"), count)
+    expected = count or int(positive(matfile.field(struct, "numcells")) or 0)
+    trains = _trains(reading, part, take(struct, "times"), expected)
+    samples = _trains(reading, part, take(struct, "ts"), expected)
     pairs = take(struct, "spindices")
     if samples and not trains:
         trains = [train / (rate or rigs.sampling_rate(rig, part.path)) for train in samples]
@@ -58,15 +60,13 @@ def from_spikes(reading: Reading, rig: Rig, part: Part, struct: dict[str, Any]) 
         struct["ts"] = samples
         reading.note(f"In {part.path.name}, ts is not times x sampling rate; the times were used.")
     if not trains and matfile.is_numeric(pairs) and pairs.shape[1:] == (2,):
-        ids = matfile.vector(matfile.field(struct, "UID")) if count else np.unique(pairs[:, 1])
-        trains = [pairs[pairs[:, 1] == uid, 0].astype(np.float64) for uid in ids[: MAX_UNITS + 1]]
+        trains = _trains_of_pairs(part, pairs, matfile.vector(matfile.field(struct, "UID")), expected)
     if count and trains and count != len(trains):
         raise InputError(part.path, f"it has {len(trains)} spike trains but {count} unit ids", FIX_OR_MOVE)
     about = {name: struct.pop(name) for name in _ABOUT_THE_FILE if not isinstance(struct.get(name, []), list)}
     features = {name: struct.pop(name) for name in list(struct) if _is_per_spike(name, struct[name], trains)}
-    units = _units(
-        reading, part, struct, trains, len(trains) or count, rate, "unknown" if from_buzcode else "uV"
-    )
+    rows = _rows(reading, part, struct, len(trains) or count, rows_first=True)
+    units = _units(reading, part, rows, trains, rate, "unknown" if from_buzcode else "uV")
     for name, cells in features.items():
         for unit, train, values in zip(units, trains, cells, strict=True):
             if len(train):
@@ -81,12 +81,13 @@ def from_metrics(reading: Reading, rig: Rig, part: Part, struct: dict[str, Any])
     ids = matfile.field(struct, "UID", "cellID", "cluID", "firingRate", "putativeCellType")
     count = len(matfile.texts(ids))  # general.cellCount can be stale
     spikes = as_struct(take(struct, "spikes"))
-    trains = _trains(part, take(spikes, "times"), count)
+    trains = _trains(reading, part, take(spikes, "times"), count)
     if count and trains and count != len(trains):
         raise InputError(part.path, f"it has {len(trains)} spike trains but {count} unit ids", FIX_OR_MOVE)
     struct["spikes"] = spikes
     label_sets = {name: struct.pop(name) for name in _LABEL_SETS if isinstance(struct.get(name), dict)}
-    units = _units(reading, part, struct, trains, count or len(trains), rig.sampling_rate, "uV")
+    fields = _rows(reading, part, struct, count or len(trains), rows_first=False)
+    units = _units(reading, part, fields, trains, rig.sampling_rate, "uV")
     for name, labels in label_sets.items():
         for label, rows in labels.items():
             for row in whole_numbers(rows):  # positions from 1, not UIDs
@@ -97,10 +98,11 @@ def from_metrics(reading: Reading, rig: Rig, part: Part, struct: dict[str, Any])
     return Metrics(units, connections)
 
 
-def _trains(part: Part, value: Any, count: int) -> list[np.ndarray]:
+def _trains(reading: Reading, part: Part, value: Any, count: int) -> list[np.ndarray]:
+    if count == 1 and is_boxed(value):
+        value = matfile.vector(value)
     if matfile.is_numeric(value):  # a writer made one array of the cell
-        is_matrix = count > 1 and count in value.shape
-        value = list(value if len(value) == count else value.T) if is_matrix else [value]
+        value = _split_array(reading, part, value, count)
     trains = []
     for index, train in enumerate(matfile.items(value), 1):
         while isinstance(train, list) and len(train) == 1:
@@ -111,6 +113,30 @@ def _trains(part: Part, value: Any, count: int) -> list[np.ndarray]:
             )
         trains.append(matfile.vector(train))
     return trains
+
+
+def _split_array(reading: Reading, part: Part, array: np.ndarray, count: int) -> list[np.ndarray]:
+    if count > 1 and count in array.shape:
+        return list(np.moveaxis(array, array.shape.index(count), 0))
+    if count or array.size in array.shape:
+        return [array]
+    for rows in (array, array.swapaxes(0, 1)):
+        if not (rows[:, 1:] < rows[:, :-1]).any():
+            reading.note(
+                f"{part.path.name} has a matrix of spikes and no UID; it was read as {len(rows)} units."
+            )
+            return list(rows)
+    return [array]
+
+
+def _trains_of_pairs(part: Part, pairs: np.ndarray, uids: np.ndarray, count: int) -> list[np.ndarray]:
+    """Beside each time, buzcode's spindices has the unit's UID and CellExplorer's its position from 1."""
+    numbers = np.unique(pairs[:, 1])
+    positions = np.arange(1, min(count, MAX_UNITS + 1) + 1)
+    for ids in (uids, positions) if len(uids) else (positions, numbers):
+        if np.isin(numbers, ids).all():
+            return [pairs[pairs[:, 1] == one, 0].astype(np.float64) for one in ids[: MAX_UNITS + 1]]
+    raise InputError(part.path, "spindices has spikes of units that UID does not list", FIX_OR_MOVE)
 
 
 def _same_spikes(trains: list[np.ndarray], samples: list[np.ndarray], rate: float | None) -> bool:
@@ -137,19 +163,24 @@ def _spikes_first(values: np.ndarray, n_spikes: int) -> np.ndarray:
     return values.ravel() if values.size == n_spikes else np.moveaxis(values, values.shape.index(n_spikes), 0)
 
 
+def _rows(
+    reading: Reading, part: Part, struct: dict[str, Any], count: int, *, rows_first: bool
+) -> list[dict[str, Any]]:
+    if count > MAX_UNITS:
+        raise InputError(part.path, f"it has more than {MAX_UNITS:,} units", FIX_OR_MOVE)
+    rows, shared = split_rows(struct, count, rows_first=rows_first)
+    reading.keep(part.name, shared)
+    return rows
+
+
 def _units(
     reading: Reading,
     part: Part,
-    struct: dict[str, Any],
+    rows: list[dict[str, Any]],
     trains: list[np.ndarray],
-    count: int,
     rate: float | None,
     voltage_unit: str,
 ) -> list[Unit]:
-    if count > MAX_UNITS:
-        raise InputError(part.path, f"it has more than {MAX_UNITS:,} units", FIX_OR_MOVE)
-    rows, shared = split_rows(struct, count)
-    reading.keep(part.name, shared)
     units = []
     for index, row in enumerate(rows):
         waveforms = take_waveforms(row, len(reading.session.channels), rate, voltage_unit)
@@ -272,7 +303,9 @@ def check_peak_channels(reading: Reading) -> None:
             unit.peak_channel = None
             stray.append(index)
     if stray:
-        reading.note(
-            f"The peak channels of units {listed(stray)} are not among the {len(channels)} known channels; "
-            "the source's numbers are unit properties."
+        cause = (
+            f"Unit(s) {listed(stray)} peak on a channel that is not among the session's {len(channels)}"
+            if channels
+            else "No file lists the channels"
         )
+        reading.note(f"{cause}, so peak channels are only unit properties, in the source's numbering.")
