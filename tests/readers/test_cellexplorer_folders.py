@@ -253,7 +253,30 @@ def test_raw_files_of_the_wrong_size(folder):
             folder.read()
     session = folder.read(n_channels=4)
     assert session.recordings[0].data.shape == (1000, 4)
-    assert noted(session, "partial sample") and noted(session, "holds 1.0 s", "lasts 5.0 s")
+    assert noted(session, "partial sample") and noted(session, "holds 1 s", "lasts 5 s")
+
+
+@pytest.mark.parametrize("spare", [1, 2, 6])
+def test_a_recording_that_crashed_mid_sample(folder, spare):
+    voltage = np.cumsum(np.random.default_rng(0).normal(0, 9, (3001, 4)), axis=0).astype("<i2")
+    (folder / "s1.dat").write_bytes(voltage.tobytes()[: 3000 * 8 + spare])
+    for ephys in ({}, {"nSamples": 3000 + spare / 8}):
+        folder.session(ephys)
+        session = folder.read()
+        assert session.recordings[0].data.shape == (3000, 4) and noted(session, "partial sample")
+    folder.session({"nSamples": 3001})  # so it was whole once
+    with pytest.raises(InputError, match="truncated"):
+        folder.read()
+
+
+@pytest.mark.parametrize("stated", [2, 4, 6, 10, 64])
+def test_a_wrong_channel_count_is_not_taken_for_a_crash(folder, stated):
+    np.cumsum(np.random.default_rng(0).normal(0, 9, (3001, 5)), axis=0).astype("<i2").tofile(
+        folder / "s1.dat"
+    )
+    folder.session({"nChannels": stated})
+    with pytest.raises(InputError, match="channel count"):
+        folder.read()
 
 
 def test_what_no_file_says_is_asked_for(tmp_path):

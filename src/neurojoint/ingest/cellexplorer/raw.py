@@ -19,6 +19,8 @@ _MATLAB_TYPES = {"double": "f8", "single": "f4", "float": "f4", "float32": "f4",
 _MATLAB_TYPES |= {f"{u}int{8 * size}": f"{u or 'i'}{size}" for u in ("", "u") for size in (1, 2, 4, 8)}
 _FLAT_SUFFIXES = (".dat", ".bin", ".raw", "")
 _USUAL_LFP_RATE = 1250.0
+_MOST_RIVAL_CHANNELS = 2048
+_PROBED_VALUES = 1 << 18
 _SPIKE_SLACK = 0.05  # seconds by which a last spike may pass the stated end, which is often rounded
 
 
@@ -30,7 +32,8 @@ def read_recordings(reading: Reading, rig: Rig, session: dict[str, Any], sorted_
     wideband = _wideband_path(reading, ephys, files.get("dat") or files.get("bin") or sorted_file)
     if wideband:
         rate = rigs.sampling_rate(rig, wideband)
-        data = _frames(reading, rig, wideband, _sample_type(wideband, rig.sample_type), ephys)
+        dtype = _sample_type(wideband, rig.sample_type)
+        data = _frames(reading, rig, wideband, dtype, [duration * rate for duration in stated])
         _add(reading, rig, "wideband", data, rate, stated)
         stated = [data.shape[0] / rate, *stated]
     if lfp := files.get("lfp") or files.get("eeg"):
@@ -66,7 +69,8 @@ def _sample_type(path: Path, name: str | None) -> np.dtype:
     return np.dtype("<" + code)
 
 
-def _frames(reading: Reading, rig: Rig, path: Path, dtype: np.dtype, ephys: Any = None) -> FileArray:
+def _frames(reading: Reading, rig: Rig, path: Path, dtype: np.dtype, expected: list[float]) -> FileArray:
+    """`expected` has the numbers of samples that the session's other files imply."""
     if rig.n_channels is None:
         cause = "no file of this session gives its number of channels"
         raise InputError(path, cause, how_to_give("n_channels", 64))
@@ -75,9 +79,8 @@ def _frames(reading: Reading, rig: Rig, path: Path, dtype: np.dtype, ephys: Any 
     if not n_samples:
         cause = "the file is empty" if not size else "the file is truncated: it has less than one sample"
         raise InputError(path, cause, "Copy it again, or move it out of the folder to ingest the rest.")
-    # A wrong channel count looks just like a cut, and would scramble every channel.
-    confirmed = reading.options.n_channels or n_samples == positive(matfile.field(ephys, "nSamples"))
-    if spare and not confirmed:
+    data = FileArray(path=path, shape=(n_samples, n_channels), dtype=dtype)
+    if spare and not reading.options.n_channels and not _was_cut_while_recording(data, size, expected):
         raise InputError(
             path,
             f"its {size:,} bytes are not whole samples of {n_channels} {dtype.name} channels: it is "
@@ -87,14 +90,34 @@ def _frames(reading: Reading, rig: Rig, path: Path, dtype: np.dtype, ephys: Any 
         )
     if spare:
         reading.note(f"{path.name} ends in a partial sample ({spare} bytes), which was left out.")
-    return FileArray(path=path, shape=(n_samples, n_channels), dtype=dtype)
+    return data
+
+
+@np.errstate(all="ignore")  # values of the wrong sample type may be anything
+def _was_cut_while_recording(data: FileArray, size: int, expected: list[float]) -> bool:
+    """A broken copy ends mid-sample too, and so does a file whose channel count is wrong."""
+    n_samples, n_channels = data.shape
+    if expected:  # CellExplorer takes these from the file's size, as it was after the recording
+        return any(n_samples == int(count + 1e-6) for count in expected)
+    n_values, spare = divmod(size, data.dtype.itemsize)
+    rivals = [count for count in range(1, _MOST_RIVAL_CHANNELS) if not spare and n_values % count == 0]
+    first = max(n_values - _PROBED_VALUES, 0) // 2
+    values = np.fromfile(data.path, data.dtype, _PROBED_VALUES, offset=first * data.dtype.itemsize)
+    values = values.astype(np.float64)
+
+    def roughness(count: int) -> float:
+        return float(np.abs(values[count:] - values[:-count]).mean()) if count < len(values) else np.inf
+
+    # With the right count, a value is followed by its own channel's next one, which is close to it.
+    own = roughness(n_channels)
+    return all(own < 0.9 * roughness(count) for count in rivals)
 
 
 def _add(reading: Reading, rig: Rig, kind: Any, data: FileArray, rate: float, stated: list[float]) -> None:
     n_samples, n_channels = data.shape
     if stated and not any(_agree(n_samples / rate, duration) for duration in stated):
         reading.note(
-            f"{data.path.name} holds {n_samples / rate:.1f} s, but the session lasts {stated[0]:.1f} s: "
+            f"{data.path.name} holds {n_samples / rate:g} s, but the session lasts {stated[0]:g} s: "
             "check that it is not truncated, and that its rate, channel count and sample type are right."
         )
     if data.dtype.kind == "u":
@@ -120,7 +143,7 @@ def _add_lfp(reading: Reading, rig: Rig, path: Path, stated: list[float]) -> Non
     rate = rig.lfp_rate or _USUAL_LFP_RATE
     seconds = path.stat().st_size / (rig.n_channels or 1) / rate
     fitting = [dtype for dtype in dtypes if stated and _agree(seconds / dtype.itemsize, stated[0])]
-    data = _frames(reading, rig, path, (fitting or dtypes)[0])
+    data = _frames(reading, rig, path, (fitting or dtypes)[0], [duration * rate for duration in stated])
     if rig.lfp_rate is None:
         if not fitting:
             raise InputError(path, "no file of this session gives its rate", how_to_give("lfp_rate", 1250))
