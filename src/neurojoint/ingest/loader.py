@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import datetime
+import os
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from neurojoint._version import __version__
 from neurojoint.analysis import intervals
 from neurojoint.database.connection import Connection
 from neurojoint.database.writing import writing
-from neurojoint.errors import InputError
+from neurojoint.errors import InputError, NeurojointError
 from neurojoint.ingest.checks import Inconsistent
 from neurojoint.ingest.discovery import Found, reader_for
 from neurojoint.ingest.files import SessionFiles, source_stamp
@@ -63,6 +65,7 @@ class Loader:
             self._connection
             and not self._replace
             and (known := (Session & {"source_stamp": stamp}).to_dicts())
+            and not _has_new_raw_data(known[0])
         ):
             self._report_unchanged(known[0], report)
             return
@@ -170,6 +173,17 @@ class Loader:
                     remove_session(key)
                 write.insert()
         return rows
+
+
+def _has_new_raw_data(stored: dict[str, Any]) -> bool:
+    """Whether a file that the source points to has arrived or changed size, which the stamp misses."""
+    files = SourceFile & {"subject": stored["subject"], "session": stored["session"], "role": "raw"}
+    for row in files.to_dicts():
+        with suppress(NeurojointError):  # its root is not on this machine
+            path = (files & {"file": row["file"]}).local_path()
+            if path.is_absolute() and os.path.isfile(path) and path.stat().st_size != row["size"]:
+                return True
+    return False
 
 
 def _refuse_if_changed(found: Found, options: Options, stamp: str) -> None:
