@@ -187,3 +187,22 @@ def test_a_damaged_chunk_fails_the_session(path):
         file.write(b"\xff" * chunk.size)
     with pytest.raises(InputError, match="cannot be read"):
         read(path)
+
+
+def test_only_a_high_low_corner_rules_out_lfp(path):
+    wide = [
+        "0.1 Hz high-pass and 7500 Hz low-pass",
+        "High-pass 1 Hz and low-pass at 7.5 kHz",
+        "1 Hz highpass / 7,500 Hz lowpass",
+        "no high-pass; low-pass at 7500 Hz",
+        "bandpass 1-7500 Hz",
+        "bandpass between 1 and 7500 Hz",
+        "band-pass from DC to 7500 Hz",
+    ]
+    spike_band = ["300 Hz high-pass", "300-6000 Hz bandpass, 60 Hz notch", "Bandpass [300, 6000] Hz"]
+    file = new_file(4)
+    for index, filtering in enumerate(wide + spike_band):
+        file.add_acquisition(voltage(file, f"series{index}", filtering=filtering))
+    session = read(save(file, path))
+    assert [recording.properties["filtering"] for recording in session.recordings] == wide
+    assert [series.properties["filtering"] for series in session.series] == spike_band

@@ -144,6 +144,16 @@ def test_a_true_piezo_rate_is_left_alone(path):
     assert session.series[-1].timing.rate == 50 and not noted(session, "decimation")
 
 
+@pytest.mark.parametrize(("rate", "n_samples"), [(25.0, 300), (10.0, 200), (20.5, 225)])
+def test_a_piezo_rate_stays_unless_a_step_explains_the_length(path, rate, n_samples):
+    piezo = "processing/behavior/BehavioralTimeSeries/piezo_0"
+    replace_dataset(cicada_file(path, "C"), f"{piezo}/data", np.ones(n_samples))
+    with h5py.File(path, "r+") as file:
+        file[f"{piezo}/starting_time"].attrs["rate"] = rate
+    session = read(path)
+    assert session.series[-1].timing.rate == rate and noted(session, "keeps the file's", "decimation")
+
+
 def test_frame_numbers_without_pulses_take_the_planes_rate(path):
     session = read(cicada_file(path, "B", pulses=False))
     assert {traces.timing.rate for traces in session.traces} == {8} and noted(

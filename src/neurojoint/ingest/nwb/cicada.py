@@ -16,6 +16,8 @@ _MARKS = {"ci_frames", "my_imgpln", "my_plane_seg", "2P_device", "motion_correct
 _FIRST_GENERATION = "segmentation_suite2p"
 _ABF_SIGNAL = re.compile(r"/acquisition/(LFP|piezo_\d+)")
 _DECIMATED_SIGNAL = re.compile(r"/processing/behavior/BehavioralTimeSeries/piezo_\d+")
+# How long a signal of the ABF file can last, in multiples of the time of the last frame.
+_SHORTEST_SPAN, _LONGEST_SPAN = 0.98, 1.5
 
 
 class Cicada:
@@ -98,11 +100,19 @@ class Cicada:
             self._contents.note(f"CICADA may have written a decimation step as the rate of {node.path}.")
             return
         rate = round(float(indices[-1] - indices[0]) / (times[-1] - times[0])) / stated
-        if rate > 0 and abs(np.log(n_samples / rate / times[-1])) < abs(
-            np.log(n_samples / stated / times[-1])
-        ):
+        span_as_rate = n_samples / stated / times[-1]
+        span_as_step = n_samples / rate / times[-1] if rate > 0 and stated.is_integer() else np.inf
+        fitting = [span for span in (span_as_rate, span_as_step) if _SHORTEST_SPAN <= span <= _LONGEST_SPAN]
+        if fitting and min(fitting) != span_as_rate:
             series.timing = Timing.regular(n_samples, rate, sampling.start_and_rate(node)[0])
-            self._contents.note(f"The rate of {node.path} is CICADA's decimation step; it is {rate:g} Hz.")
+            self._contents.note(
+                f"{node.path} says {stated:g} Hz, which is CICADA's decimation step. "
+                f"It was timed at {rate:g} Hz, at which it lasts as long as the frames."
+            )
+        elif len(set(fitting)) != 1:
+            self._contents.note(
+                f"{node.path} keeps the file's {stated:g} Hz, which may be CICADA's decimation step."
+            )
 
 
 def _scaled(timing: Timing, ticks_per_second: float) -> Timing:

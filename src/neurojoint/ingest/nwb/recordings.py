@@ -18,11 +18,8 @@ _MICROVOLTS = {"v": 1e6, "volt": 1e6, "mv": 1e3, "millivolt": 1e3, "uv": 1.0, "Î
 _FASTEST_LFP = 2500.0  # Hz: the LF band of Neuropixels
 _LFP_NAME = re.compile(r"(?i:lfp)|LF(?![A-Z][A-Z])|(?<![A-Za-z])lf(?![a-z])")
 _SPIKE_BAND_NAME = re.compile(r"(?<![A-Z])AP(?![A-Z][A-Z])|(?<![A-Za-z])ap(?![a-z])")
-_LOW_CORNER = re.compile(
-    r"high.?pass(?:[^.;,]*?\b(?:at|above|of))?[^\d.;,]*([\d.]+) *hz"
-    r"|band.?pass[^\d]*([\d.]+) *(?:hz)? *(?:-|to)",
-    re.I,
-)
+_FREQUENCY = re.compile(r"(\d*\.?\d+)[ \])]*(?:(k?)hz|(?=(?:[-â€“,]|to|and) *\d*\.?\d+[ \])]*k?hz))")
+_MAINS = (50.0, 60.0)
 _HIGHEST_LOW_CORNER = 100.0  # Hz: a signal high-passed above this has no LFP left in it
 
 
@@ -141,12 +138,21 @@ def _why_no_recording(
         return None
     if node.inside("FilteredEphys"):
         return "it is filtered to a band"
-    corner = _LOW_CORNER.search(hdf.text(hdf.attribute(node.item, "filtering")) or "")
-    if corner and float((corner[1] or corner[2]).rstrip(".") or 0) >= _HIGHEST_LOW_CORNER:
+    if _is_high_passed(hdf.text(hdf.attribute(node.item, "filtering")) or ""):
         return "it is high-pass filtered"
     if _SPIKE_BAND_NAME.search(node.basename) and any(map(_says_lfp, contents.find("ElectricalSeries"))):
         return "it is the spike band of a probe that records its LFP separately"
     return None
+
+
+def _is_high_passed(filtering: str) -> bool:
+    """Labs put a corner before its filter's name or after it, so only the lowest frequency is looked at."""
+    text = re.sub(r"(?<=\d),(?=\d{3}\b)(?<!\d{3},)", "", filtering.lower())  # 7,500
+    hertz = [float(number) * (1000 if kilo else 1) for number, kilo in _FREQUENCY.findall(text)]
+    corners = [value for value in hertz if value not in _MAINS or "notch" not in text]
+    n_upper = len(re.findall(r"(?:low|band).?pass", text))
+    is_named = re.search(r"(?:high|band).?pass", text) is not None
+    return is_named and len(corners) > n_upper and min(corners) >= _HIGHEST_LOW_CORNER
 
 
 def _says_lfp(node: Node) -> bool:
