@@ -97,6 +97,40 @@ def test_computed_results_are_those_of_the_tables(database, cli, tmp_path, monke
             assert ("trial" in table.colnames) == (params == "default")
 
 
+def test_computed_results_of_rois_in_a_session_without_a_date(database, cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(exporting, "_BLOCK_VALUES", 100)
+    timing = records.Timing.regular(400, 10.0)
+    values = np.random.default_rng(0).normal(size=(400, 2))
+    track = np.abs(np.arange(400.0) % 100 - 50)[:, None] * 2
+    session = records.Session(
+        name="day1",
+        subject=records.Subject(name="m1", species="Mus musculus", sex="F"),
+        age="P90D",
+        planes=[records.ImagingPlane(name=name, shape=(4, 5)) for name in ("top", "deep")],
+        rois=[records.ROI(plane=plane, pixels=np.array([[1, 2]])) for plane in (0, 1, 0)],
+        traces=[records.Traces(name="dff", kind="dff", data=values, timing=timing, rois=np.array([1, 2]))],
+        positions=[records.Position(name="track", data=track, timing=timing, unit="cm")],
+        trials=[records.Trial(start=start, stop=start + 5) for start in (5.0, 15.0, 25.0)],
+    )
+    key, path = database.store(session), tmp_path / "rois.nwb"
+    for table in (nj.DeltaF, nj.BinnedTraces, nj.TraceMap, nj.TraceTensor):
+        table.populate(key)
+    assert "no date" in cli("export", "day1", "--out", path).err
+    assert critical_findings(path) == set()
+    assert_same_session(fetch_session(key), read(path))
+    binned, opened = (nj.BinnedTraces & key).to_xarray(), open_in_pynapple(path)["BinnedTraces_default"]
+    np.testing.assert_array_equal(opened.values, binned)
+    np.testing.assert_allclose(opened.t, binned.time, atol=1e-8)
+    with pynwb.NWBHDF5IO(path) as io:
+        module, rois = io.read().processing["ophys"], ["deep[0]", "top[1]"]
+        for table in (nj.TraceMap, nj.TraceTensor):
+            written = module[f"{table.__name__}_default"]["activity"][:]
+            np.testing.assert_array_equal(written, (table & key).to_xarray())
+        assert list(module["TraceMap_default"]["roi"][:]) == rois
+        assert list(module["TraceTensor_default_axes"]["roi"][0]) == rois
+        assert module["BinnedTraces_default"].comments.endswith(", ".join(rois))
+
+
 def test_flags_and_refusals(database, cli, simulated, tmp_path):
     ingest(cli, simulated["nwb"])
     source, out = simulated["nwb"].read_bytes(), tmp_path / "out.nwb"

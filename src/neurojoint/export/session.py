@@ -14,7 +14,7 @@ from neurojoint.export.nwb import Details, write_nwb
 from neurojoint.export.nwb.results import describe
 from neurojoint.export.nwb.writing import check_destination
 from neurojoint.schemas import catalog
-from neurojoint.schemas.derived import bins, lfp
+from neurojoint.schemas.derived import lfp
 from neurojoint.schemas.fetching import fetch_session
 from neurojoint.schemas.series import one_row, timing_of
 from neurojoint.schemas.session import Session, SourceFile
@@ -60,9 +60,10 @@ def _results(key: Row) -> Iterator[tuple[str, Result]]:
     # A source's own LFP is among the session's recordings already.
     for row in (lfp.LFP & key & {"origin": "wideband"}).to_dicts():
         yield f"LFP_{row['params']}_{row['recording']}", _lfp(row)
-    for row in (bins.BinnedSpikes & key).to_dicts():
-        yield f"BinnedSpikes_{row['params']}", _binned_spikes(key, row)
-    for table in map(catalog.find_table, ("RateMap", "TrialTensor")):
+    for table in map(catalog.find_table, ("BinnedSpikes", "BinnedTraces")):
+        for row in (table & key).to_dicts():
+            yield f"{table.__name__}_{row['params']}", _binned(table, key, row)
+    for table in map(catalog.find_table, ("RateMap", "TrialTensor", "TraceMap", "TraceTensor")):
         for own_key in (table & key).keys():  # noqa: SIM118
             array = (table & own_key).to_xarray()
             array.attrs |= _parameters(table, own_key)
@@ -97,18 +98,22 @@ def _lfp(row: Row) -> records.Recording:
     )
 
 
-def _binned_spikes(key: Row, row: Row) -> records.TimeSeries:
-    shape, size, edge = (row["n_bins"], row["n_units"]), row["bin_size"], row["first_edge"]
-    step = max(1, _BLOCK_VALUES // row["n_units"])
-    query = bins.BinnedSpikes & key & {"params": row["params"]}
+def _binned(table: Any, key: Row, row: Row) -> records.TimeSeries | records.Traces:
+    n_cells = row["n_rois"] if "rois" in row else row["n_units"]
+    shape, size, edge = (row["n_bins"], n_cells), row["bin_size"], row["first_edge"]
+    step = max(1, _BLOCK_VALUES // n_cells)
+    query = table & key & {"params": row["params"]}
 
     def blocks() -> Iterator[np.ndarray]:
         for first in range(0, row["n_bins"], step):
             yield query.to_xarray(edge + first * size, edge + (first + step) * size).values
 
-    return records.TimeSeries(
-        name="counts",
-        data=records.LazyArray(shape=shape, dtype=np.dtype(np.float32), blocks=blocks),
-        timing=records.Timing.regular(row["n_bins"], 1 / size, edge + size / 2),
-        properties=_parameters(bins.BinnedSpikes, row),
-    )
+    fields: dict[str, Any] = {
+        "name": table.__name__,
+        "data": records.LazyArray(shape=shape, dtype=np.dtype(np.float32), blocks=blocks),
+        "timing": records.Timing.regular(row["n_bins"], 1 / size, edge + size / 2),
+        "properties": _parameters(table, row),
+    }
+    if "rois" in row:
+        return records.Traces(kind="other", rois=row["rois"].load(), unit=row["data_unit"], **fields)
+    return records.TimeSeries(**fields)

@@ -34,6 +34,7 @@ class Draft:
         self.session, self.compress = session, compress
         self.file: pynwb.NWBFile
         self.units: Any = None  # the table, once it is built
+        self.rois: dict[int, tuple[Any, int]] = {}  # each of the session's ROIs: its table, and its row there
         self.entries: dict[str, Entry] = {}
         self.warnings: list[str] = []
         self._taken: dict[str, set[str]] = defaultdict(
@@ -49,6 +50,10 @@ class Draft:
     def describe(self, path: str, **entry: Any) -> Entry:
         self.entries[path] = {"order": len(self.entries), **entry}
         return self.entries[path]
+
+    def roi_label(self, roi: int) -> str:
+        table, row = self.rois[int(roi)]
+        return f"{table.name}[{row}]"
 
     def module(self, name: str) -> pynwb.ProcessingModule:
         if name not in self.file.processing:

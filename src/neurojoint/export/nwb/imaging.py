@@ -31,9 +31,6 @@ from neurojoint.records import ROI, FileArray, ImagingPlane, LazyArray, Movie, T
 _PIXEL = np.dtype([("x", np.uint32), ("y", np.uint32), ("weight", np.float32)])
 _MAX_IMAGE_MASK_PIXELS = 100_000_000  # beyond this, compressing the empty space takes too long
 
-# Each of the session's ROIs: its table, and its row there.
-_Places = dict[int, tuple[PlaneSegmentation, int]]
-
 
 def add_imaging(draft: Draft, session_entry: Entry, copy_movies: bool) -> None:
     session = draft.session
@@ -42,14 +39,13 @@ def add_imaging(draft: Draft, session_entry: Entry, copy_movies: bool) -> None:
     members: dict[tuple[int, str | None], list[int]] = {}
     for index, roi in enumerate(session.rois):
         members.setdefault((roi.plane, roi.segmentation), []).append(index)
-    places: _Places = {}
     for (plane, _), indices in members.items():
         table = _add_segmentation(draft, [session.rois[i] for i in indices], planes[plane], written[plane])
-        places |= {index: (table, row) for row, index in enumerate(indices)}
-    if list(places) != sorted(places):
-        session_entry["roi_order"] = list(places)
+        draft.rois |= {index: (table, row) for row, index in enumerate(indices)}
+    if list(draft.rois) != sorted(draft.rois):
+        session_entry["roi_order"] = list(draft.rois)
     for traces in session.traces:
-        _add_traces(draft, traces, places)
+        _add_traces(draft, traces)
     for movie in session.movies:
         _add_movie(draft, movie, written, copy_movies)
 
@@ -164,11 +160,12 @@ def _image_masks(masks: list[np.ndarray], shape: tuple[int, int]) -> Any:
     )
 
 
-def _add_traces(draft: Draft, traces: Traces, places: _Places) -> None:
-    tables, rows = [places[int(roi)][0] for roi in traces.rois], [places[int(roi)][1] for roi in traces.rois]
+def _add_traces(draft: Draft, traces: Traces) -> None:
+    places = [draft.rois[int(roi)] for roi in traces.rois]
+    tables, rows = [table for table, _ in places], [row for _, row in places]
     entry: dict[str, Any] = {"kind": traces.kind, "scale": [1, 0, traces.unit]}
     if len(set(map(id, tables))) != 1:  # a RoiResponseSeries can point into one table only
-        columns = ", ".join(f"{table.name}[{row}]" for table, row in zip(tables, rows, strict=True))
+        columns = ", ".join(map(draft.roi_label, traces.rois))
         arguments = streams.series_arguments(
             draft, "/processing/ophys", traces, rois=np.asarray(traces.rois), **entry
         )

@@ -1,4 +1,4 @@
-"""Computed results: LFP, rate maps and binned spike counts."""
+"""Computed results: LFP, and the maps and binned matrices of units and of ROIs."""
 
 from __future__ import annotations
 
@@ -13,26 +13,28 @@ from hdmf.common import DynamicTable, DynamicTableRegion
 from neurojoint import nwb_manifest
 from neurojoint.errors import UsageError
 from neurojoint.export.nwb import ephys, streams
-from neurojoint.export.nwb.draft import Draft
+from neurojoint.export.nwb.draft import Draft, storable
 from neurojoint.export.nwb.tables import TableBuilder
-from neurojoint.records import Recording, TimeSeries, Timing, flatten_properties
+from neurojoint.records import Recording, TimeSeries, Timing, Traces, flatten_properties
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    # A labelled array, whose dimensions say what it is. LFP and (time, unit) counts can be too long for a
-    # time coordinate in memory, so they may also come as a Recording and a TimeSeries.
-    Result = xr.DataArray | Recording | TimeSeries
-
-_MODULE = "/processing/ecephys"
+    # A labelled array, whose dimensions say what it is. LFP and binned matrices can be too long for a
+    # time coordinate in memory, so they may also come as a Recording, a TimeSeries (units) or Traces (ROIs).
+    Result = xr.DataArray | Recording | TimeSeries | Traces
 
 
 def add_result(draft: Draft, name: str, result: Result) -> None:
-    """The result's `channel`, `unit` and `trial` count in the session's lists."""
+    """The result's `channel`, `unit`, `roi` and `trial` count in the session's lists."""
     if isinstance(result, Recording):
         ephys.add_recording(draft, dataclasses.replace(result, name=name))
     elif isinstance(result, TimeSeries):
-        _add_binned_spikes(draft, name, result)
+        columns = f"Columns, as rows of the table of units: {', '.join(result.labels or ['all'])}"
+        _add_binned(draft, "ecephys", name, result, "Spike counts as (time, unit)", "spikes", columns)
+    elif isinstance(result, Traces):
+        columns = f"Columns: {', '.join(map(draft.roi_label, result.rois))}"
+        _add_binned(draft, "ophys", name, result, "Mean activity as (time, roi)", result.unit, columns)
     elif not result.size:
         draft.warnings.append(f"The result {name!r} is empty, and was left out.")
     elif result.dims == ("time", "channel"):
@@ -45,6 +47,10 @@ def add_result(draft: Draft, name: str, result: Result) -> None:
         _add_table(
             draft, name, result, "counts", "Aligned spike counts; NaN where missing", draft.file.trials
         )
+    elif result.dims in (("roi", "x"), ("roi", "x", "y")):
+        _add_table(draft, name, result, "activity", "Mean activity over space; NaN in unvisited bins", None)
+    elif result.dims == ("trial", "time", "roi"):
+        _add_table(draft, name, result, "activity", "Aligned activity; NaN where missing", draft.file.trials)
     else:
         raise UsageError(f"{name!r} has the dimensions {result.dims}, which are those of no known result.")
 
@@ -81,33 +87,41 @@ def _timing(array: xr.DataArray) -> Timing:
         return Timing.explicit(array["time"].values)
 
 
-def _add_binned_spikes(draft: Draft, name: str, counts: TimeSeries) -> None:
-    name, entry = draft.place(_MODULE, name, role="result")
-    what = "Spike counts as (time, unit), timed at the centres of the bins; NaN where missing"
-    draft.module("ecephys").add(
+def _add_binned(
+    draft: Draft, module: str, name: str, binned: TimeSeries | Traces, what: str, unit: str, columns: str
+) -> None:
+    name, entry = draft.place(f"/processing/{module}", name, role="result")
+    what += ", timed at the centres of the bins; NaN where missing"
+    draft.module(module).add(
         pynwb.TimeSeries(
             name=name,
-            description=describe(what, counts.properties),
-            comments=f"Columns, as rows of the table of units: {', '.join(counts.labels or ['all'])}",
-            data=streams.streamed(counts.data, compress=True),
-            unit="spikes",
-            **streams.clock(draft, name, counts.timing, entry),
+            description=describe(what, binned.properties),
+            comments=storable(columns),
+            data=streams.streamed(binned.data, compress=True),
+            unit=storable(unit),
+            **streams.clock(draft, name, binned.timing, entry),
         )
     )
 
 
 def _add_table(draft: Draft, name: str, array: xr.DataArray, column: str, what: str, rows_of: Any) -> None:
-    """A row for each unit or trial. What they share, such as bin centres, is a second table of one row."""
-    name, entry = draft.place(_MODULE, name, role="result")
+    """A row for each unit, ROI or trial. What they share, such as bin centres, is a table of one row."""
+    module = "ophys" if "roi" in array.dims else "ecephys"
+    name, entry = draft.place(f"/processing/{module}", name, role="result")
     table, first = TableBuilder(DynamicTable, len(array), entry), str(array.dims[0])
-    if first in array.coords:  # rows that are events, not trials, have no such numbers
+    if first == "roi":  # they may be in several tables, which a region cannot point into
+        table.add_texts(first, "The ROI's table and row", [*map(draft.roi_label, array[first].values)])
+    elif first in array.coords:  # rows that are events, not trials, have no such numbers
         rows = array[first].values.astype(np.int64)
         table.add(first, f"The {first} of this row", rows, DynamicTableRegion, table=rows_of)
     table.add(column, f"{what}, as {array.dims[1:]}", streams.streamed(array.variable, compress=True))
-    axes_name, axes_entry = draft.place(_MODULE, f"{name}_axes", role="copy")
+    axes_name, axes_entry = draft.place(f"/processing/{module}", f"{name}_axes", role="copy")
     axes = TableBuilder(DynamicTable, 1, axes_entry)
+    if "roi" in array.dims[1:]:
+        labels = np.array([[*map(draft.roi_label, array["roi"].values)]], dtype=object)
+        axes.add("roi", "Each ROI's table and row", labels)
     for key, coordinate in array.coords.items():
-        if key == first or coordinate.dtype.kind not in "biuf" or not coordinate.ndim:
+        if key in (first, "roi") or coordinate.dtype.kind not in "biuf" or not coordinate.ndim:
             continue
         description = describe(f"{key}, along {coordinate.dims}", coordinate.attrs)
         if coordinate.dims[0] == first:
@@ -116,5 +130,5 @@ def _add_table(draft: Draft, name: str, array: xr.DataArray, column: str, what: 
             axes.add(str(key), description, coordinate.values[None])
         if "edges" in coordinate.attrs:
             axes.add(f"{key}_edges", f"The edges of the bins in {key}", np.array([coordinate.attrs["edges"]]))
-    draft.module("ecephys").add(table.build(name=name, description=describe(what, array.attrs)))
-    draft.module("ecephys").add(axes.build(name=axes_name, description=f"The axes of {name}"))
+    draft.module(module).add(table.build(name=name, description=describe(what, array.attrs)))
+    draft.module(module).add(axes.build(name=axes_name, description=f"The axes of {name}"))
