@@ -17,11 +17,13 @@ from neurojoint.plots.rows import Row, numbers_of, only_session, with_default_pa
 from neurojoint.plots.signals import draw_stacked
 from neurojoint.schemas import series
 from neurojoint.schemas.derived.calcium import dff_signals
+from neurojoint.schemas.derived.times import session_of
 from neurojoint.schemas.imaging import ROI, ImagingPlane, Traces
 
-_MOST_TRACES = len(look.COLORS)
+_SHADES = [look.COLORS[number] for number in (4, 5, 2, 3, 1, 0, 8, 7)]  # the brightest first, for dark images
+_MOST_TRACES = len(_SHADES)
 _PREFERRED = ["dff", "fluorescence", "deconvolved", "raster", "other", "neuropil"]
-_OTHER_ROIS = to_rgba("#8fb8d8", 0.4)
+_OTHER_ROIS = to_rgba("#7fb2ff", 0.3)
 _MOST_PIXELS = 2**24
 
 
@@ -62,7 +64,7 @@ def roi_traces(
     row = _traces_of(only_session(query), chosen, traces)
     if row is None:
         raise NothingToPlot("The source has no traces of these ROIs.")
-    _draw_traces(canvas.panels((7.6, 2) if len(chosen) == 1 else (10, 4))[0], row, chosen, start, stop)
+    _draw_traces(_traces_panel(canvas, chosen), row, chosen, start, stop)
 
 
 def stored_traces(
@@ -71,25 +73,36 @@ def stored_traces(
     row = series.one_row(query)
     if not row["n_rois"]:
         raise NothingToPlot("These traces are of no ROI.")
-    _draw_traces(canvas.panels((10, 4))[0], row, row["rois"].load().tolist(), start, stop)
+    rois = row["rois"].load().tolist()
+    _draw_traces(_traces_panel(canvas, rois), row, rois, start, stop)
 
 
 def delta_f(
     canvas: Canvas,
     query: Any,
     *,
-    traces: str | None = None,
+    roi: int | None = None,
     start: float | None = None,
     stop: float | None = None,
 ) -> None:
+    """Of one ROI, or of a few from the first series."""
     only_session(query)
-    found = {one.row["traces"]: one for one in dff_signals(series.one_row(with_default_params(query)))}
-    if (name := traces or next(iter(found))) not in found:
-        raise unknown_name("series", name, found)
-    one = found[name]
-    row = one.row | {"data": one.data, "data_unit": one.unit, "traces": f"dF/F of {name}"}
-    columns = dict(zip(one.rois.tolist(), one.columns.tolist(), strict=True))
-    _draw_traces(canvas.panels((10, 4))[0], row, list(columns), start, stop, columns)
+    signals = dff_signals(series.one_row(with_default_params(query)))
+    found = next((signal for signal in signals if roi is None or roi in signal.rois), None)
+    if found is None:
+        raise NothingToPlot(f"There is no dF/F of ROI {roi}.")
+    row = found.row | {
+        "data": found.data,
+        "data_unit": found.unit,
+        "traces": f"dF/F of {found.row['traces']}",
+    }
+    columns = dict(zip(found.rois.tolist(), found.columns.tolist(), strict=True))
+    rois = list(columns) if roi is None else [roi]
+    _draw_traces(_traces_panel(canvas, rois), row, rois, start, stop, columns)
+
+
+def _traces_panel(canvas: Canvas, rois: list[int]) -> Axes:
+    return canvas.panels((7.6, 2) if len(rois) == 1 else (10, 4))[0]
 
 
 def _plane_and_rois(query: Any) -> tuple[Row, list[Row], list[int]]:
@@ -106,16 +119,18 @@ def _plane_and_rois(query: Any) -> tuple[Row, list[Row], list[int]]:
     return (ImagingPlane & key).fetch1(), (ROI & key).to_dicts(), [row["roi"] for row in chosen]
 
 
+def traces_holding(key: Row, rois: list[int]) -> dict[str, Row]:
+    """The Traces rows with any of these ROIs by name, the most telling first."""
+    rows = (Traces & session_of(key) & "n_samples > 0").to_dicts()
+    rows.sort(key=lambda row: _PREFERRED.index(row["kind"]))
+    return {row["traces"]: row for row in rows if np.isin(rois, row["rois"].load()).any()}
+
+
 def _traces_of(key: Row, rois: list[int], name: str | None) -> Row | None:
-    rows = (Traces & {"subject": key["subject"], "session": key["session"]} & "n_samples > 0").to_dicts()
-    found = {row["traces"]: row for row in rows if np.isin(rois, row["rois"].load()).any()}
+    found = traces_holding(key, rois)
     if name is not None and name not in found:
         raise unknown_name("traces of these ROIs", name, found)
-    return (
-        found[name]
-        if name
-        else min(found.values(), key=lambda row: _PREFERRED.index(row["kind"]), default=None)
-    )
+    return found[name] if name else next(iter(found.values()), None)
 
 
 def _draw_traces(
@@ -132,7 +147,7 @@ def _draw_traces(
     shown = look.spread(held, _MOST_TRACES)
     data, columns = row["data"].load(mmap_mode="r"), [column_of[roi] for roi in shown]
     signal = Signal(lambda first, last: data[first:last, columns], series.timing_of(row), len(shown))
-    draw_stacked(ax, signal, list(map(str, shown)), "ROI", row["data_unit"], start, stop, look.COLORS)
+    draw_stacked(ax, signal, list(map(str, shown)), "ROI", row["data_unit"], start, stop, _SHADES)
     look.title(ax, plain(row["traces"]) + f", {len(shown)} of {len(held)} ROIs" * (len(shown) < len(held)))
     return shown
 
@@ -160,12 +175,10 @@ def _draw_masks(ax: Axes, plane: Row, rois: list[Row], marked: list[int]) -> Non
     if background:
         _draw_image(ax, np.asarray(background["data"].load(), dtype=np.float32))
     overlay = np.zeros((n_rows, n_columns, 4), np.uint8)
-    shades = {roi: look.color(number) for number, roi in enumerate(marked)}
+    shades = {roi: _SHADES[number % len(_SHADES)] for number, roi in enumerate(marked)}
     for roi in sorted(pixels, key=shades.__contains__):
         inside = pixels[roi][(pixels[roi] >= 0).all(axis=1)]
-        overlay[tuple(inside.T)] = 255 * np.array(
-            to_rgba(shades[roi], 0.75) if roi in shades else _OTHER_ROIS
-        )
+        overlay[tuple(inside.T)] = 255 * np.array(to_rgba(shades[roi], 0.8) if roi in shades else _OTHER_ROIS)
     ax.imshow(overlay, interpolation="nearest")
     outline = [patheffects.withStroke(linewidth=2, foreground=look.INK)]
     for row in rois:

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter, defaultdict
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
 
 from neurojoint.plots import canvas as look
 from neurojoint.plots.canvas import Canvas, NothingToPlot, plain
 from neurojoint.plots.rows import Row, only_session
 from neurojoint.schemas.ephys import Channel, Probe, Unit
 
-_MOST_PANELS, _MOST_NUMBERED, _MOST_GROUP_LABELS = 4, 32, 24
+_MOST_PANELS, _MOST_GROUP_LABELS = 4, 24
+_PANEL_POINTS = 185  # about the width and the height that the sites take up
 _NO_REGION = "#9aa5b1"
 
 
@@ -56,44 +57,54 @@ def _draw_to_scale(ax: Axes, channels: list[Row], name: str) -> None:
     placed = [row for row in channels if None not in (row["x"], row["y"])]
     _draw_sites(ax, placed, np.array([(row["x"], row["y"]) for row in placed]))
     ax.set(xlabel="x (µm)", ylabel="y (µm)")
-    ax.margins(0.15, 0.1)
-    ax.set_aspect("equal", "datalim")
+    ax.margins(0.15, 0.15)
     lacking = len(channels) - len(placed)
     look.title(ax, name + f"; {lacking} without coordinates" * bool(lacking))
 
 
 def _draw_by_group(ax: Axes, channels: list[Row], probe_names: dict[int, str]) -> None:
-    sizes: Counter[tuple] = Counter()
-    columns: dict[tuple, int] = {}
-    places = []
+    """A group runs down a column, and on into further ones if it is long."""
+    groups = defaultdict(list)
+    all_alone = len({(row["probe"], row["electrode_group"]) for row in channels}) == len(channels)
     for row in channels:
-        group = row["probe"], row["electrode_group"]
-        places.append((columns.setdefault(group, len(columns)), sizes[group]))
-        sizes[group] += 1
-    _draw_sites(ax, channels, np.array(places))
-    shown = look.spread(list(columns), _MOST_GROUP_LABELS)
-    labels = [plain(name, 16) if name else probe_names.get(probe, "none") for probe, name in shown]
-    upright = sum(map(len, labels)) + 2 * len(labels) > 48
-    ax.set_xticks([columns[group] for group in shown], labels, rotation=90 * upright)
-    depth = max(sizes.values())
-    ax.set(xlim=(-0.7, len(columns) - 0.3), ylim=(depth * 1.03 - 0.5, -0.03 * depth - 0.5))
-    ax.set(xlabel="Electrode group", ylabel="Channel in the group")
-    ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    look.title(ax, "Channels by group, not to scale")
+        groups[row["probe"], None if all_alone else row["electrode_group"]].append(row)
+    depth = min(max(map(len, groups.values())), max(8, 4 * math.ceil(math.sqrt(len(channels)) / 4)))
+    places, ticks, left = [], [], 0.0
+    for (probe, name), members in groups.items():
+        places += [(left + place // depth, place % depth) for place in range(len(members))]
+        label = plain(name, 16) if name else probe_names.get(probe, "" if all_alone else "none")
+        ticks.append(((left + places[-1][0]) / 2, label))
+        left = places[-1][0] + (1.5 if len(members) > depth else 1)
+    _draw_sites(ax, [row for members in groups.values() for row in members], np.array(places))
+    middles, labels = zip(*look.spread(ticks, _MOST_GROUP_LABELS), strict=True)
+    ax.set_xticks(middles, labels, rotation=90 * (sum(map(len, labels)) + 2 * len(labels) > 48))
+    ax.set(xlim=(-0.7, places[-1][0] + 0.7), ylim=(depth - 0.3, -0.7), yticks=[], xlabel="Electrode group")
+    ax.spines["left"].set_visible(False)
+    look.title(ax, "Channels in order, not to scale")
 
 
 def _draw_sites(ax: Axes, channels: list[Row], places: np.ndarray) -> None:
-    size = float(np.clip(3000 / len(channels), 7, 60))
+    side = float(np.clip(0.8 * _PANEL_POINTS * _typical_distance(places), 2.5, 14))
     units, bad, shades = (np.array([row[name] for row in channels]) for name in ("units", "bad", "shade"))
     x, y = places.T
-    ax.scatter(x[~bad], y[~bad], s=size, c=shades[~bad], marker="s", linewidths=0)
-    ax.scatter(x[bad], y[bad], s=size, color=look.INK, marker="x", linewidths=1)
-    rings = size * 1.8 + 45 * np.minimum(units[units > 0], 10)
+    ax.scatter(x[~bad], y[~bad], s=side**2, c=shades[~bad], marker="s", linewidths=0)
+    ax.scatter(x[bad], y[bad], s=side**2 / 2, color=look.INK, marker="x", linewidths=1)
+    rings = (1.3 * side + 2.5 * np.sqrt(np.minimum(units[units > 0], 16))) ** 2
     ax.scatter(x[units > 0], y[units > 0], s=rings, facecolors="none", edgecolors=look.INK, linewidths=0.7)
-    if len(channels) <= _MOST_NUMBERED:
-        for row, place in zip(channels, places, strict=True):
-            style: dict[str, Any] = {"textcoords": "offset points", "fontsize": 8, "color": look.MUTED}
-            ax.annotate(str(row["channel"]), place, (10, 0), va="center", **style)
+    if side >= 10:
+        for place in np.flatnonzero(~bad):
+            number = str(channels[place]["channel"])
+            size = side * (0.55 if len(number) < 3 else 0.45)
+            ax.text(
+                x[place], y[place], number, color="white", fontsize=size, ha="center", va="center_baseline"
+            )
+
+
+def _typical_distance(places: np.ndarray) -> float:
+    """From a site to its nearest neighbour, as a share of the panel."""
+    scaled = places / np.where(np.ptp(places, axis=0) > 0, np.ptp(places, axis=0), 1)
+    distances = np.abs(np.array(look.spread(scaled, 50))[:, None] - scaled).max(axis=2)
+    return float(np.median(np.where(distances > 0, distances, 1).min(axis=1)))
 
 
 def _legend_entries(channels: list[Row], shades: dict[str, str]) -> list[tuple[Any, str]]:

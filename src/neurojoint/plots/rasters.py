@@ -99,7 +99,7 @@ def raster(
     for ax in (above, below):
         ax.axvline(0, color=look.INK, linewidth=0.7, linestyle=(0, (4, 3)))
         ax.set_xlim(start, stop)
-    above.set_ylabel("Trial" if align in times.TRIAL_TIMES else "Event")
+    above.set_ylabel(("Trials" if align in times.TRIAL_TIMES else "Events") + ", grouped" * (len(lines) > 1))
     above.tick_params(labelbottom=False)
     below.set(xlabel=f"Time from {plain(align)} (s)", ylabel="Rate (Hz) ± SEM")
     below.set_ylim(bottom=0)

@@ -64,8 +64,11 @@ def timeline(canvas: Canvas, query: Any, *, start: float | None = None, stop: fl
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
     look.legend(ax, [(Patch(color=_SHADES[kind]), kind) for kind in dict.fromkeys(one.kind for one in shown)])
-    left_out = {"more rows": len(lanes) - len(shown), "stray times far outside this range": n_stray}
-    if remarks := [f"{count:,} {what}" for what, count in left_out.items() if count]:
+    left_out = {
+        "rows that do not fit": len(lanes) - len(shown),
+        "stray times far outside this range": n_stray,
+    }
+    if remarks := [f"{what} ({count:,})" for what, count in left_out.items() if count]:
         look.title(ax, f"Not shown: {', '.join(remarks)}")
 
 
@@ -117,8 +120,8 @@ def _extent(lanes: list[Lane]) -> tuple[float, float, int]:
     lows, highs = np.transpose(ends)
     low, high = np.percentile(lows, 50, method="higher"), np.percentile(highs, 50, method="lower")
     reach = max(_STRAY * abs(high - low), 86_400)
-    times = np.concatenate([lane.spans.ravel() for lane in lanes])
-    near = times[(times >= low - reach) & (times <= high + reach)]
-    if not len(near):
-        near = times
-    return near.min(), near.max() if near.max() > near.min() else near.min() + 1, len(times) - len(near)
+    spans = np.vstack([lane.spans for lane in lanes])
+    is_near = (spans >= low - reach) & (spans <= high + reach)
+    near = spans[is_near] if is_near.any() else spans
+    n_stray = np.count_nonzero(~is_near.all(axis=1)) if is_near.any() else 0
+    return near.min(), near.max() if near.max() > near.min() else near.min() + 1, int(n_stray)

@@ -17,7 +17,7 @@ from neurojoint.schemas.ephys import Unit
 
 _POOLED_BINS = 7  # of the 1,001 of a wide autocorrelogram
 _NEIGHBOURS = 7
-_TIME_BINS = 400
+_TIME_BINS = 200
 
 
 def summary(canvas: Canvas, query: Any) -> None:
@@ -106,7 +106,7 @@ def firing(canvas: Canvas, query: Any, *, start: float | None = None, stop: floa
     first, last = covered[0, 0] if start is None else start, covered[-1, 1] if stop is None else stop
     if not last > first:
         raise NothingToPlot("No unit was observed in this time.")
-    edges = np.linspace(first, last, (_TIME_BINS if len(units) > 1 else _TIME_BINS // 3) + 1)
+    edges = np.linspace(first, last, _TIME_BINS + 1)
     rates = np.array(
         [_rates(rows[unit]["spike_times"].load(mmap_mode="r"), observed[unit], edges) for unit in units]
     )

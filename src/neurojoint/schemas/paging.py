@@ -65,6 +65,11 @@ class Pages(Selection):
         own = ", ".join(f"t0.{name}" for name in definition_of(self._table).key)
         self._conditions.append(f"({own}) IN (SELECT {key} FROM {table.full_table_name})")
 
+    def drop_repeated_columns(self) -> None:
+        """Of two names for one column, keeps the first."""
+        first: dict[_Field, str] = {}
+        self.columns = [name for name in self.columns if first.setdefault(self._resolve(name), name) == name]
+
     def origin(self, name: str) -> str:
         """The table that a name turned out to be of."""
         field = self._resolve(name)

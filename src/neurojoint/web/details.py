@@ -5,13 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from neurojoint.plots import rasters
+from neurojoint.plots import imaging, rasters
 from neurojoint.schemas import summary
+from neurojoint.schemas.derived.calcium import DeltaF
 from neurojoint.schemas.derived.lfp import LFP
 from neurojoint.schemas.derived.rate_maps import RateMap
 from neurojoint.schemas.derived.roi_activity import TraceMap
 from neurojoint.schemas.ephys import Recording, Unit
-from neurojoint.schemas.imaging import ROI, ImagingPlane, Traces
+from neurojoint.schemas.imaging import ROI, ImagingPlane
 from neurojoint.schemas.paging import Pages
 from neurojoint.schemas.selection import Selection, score_tables
 from neurojoint.schemas.session import EventType, Position, Session, SourceFile, TimeSeries
@@ -40,12 +41,8 @@ def session(asked: Asked) -> dict[str, Any]:
     key = asked.key_of(Session)
     about, conditions = summary.summarize(key), conditions_of(key)
     counts, pictures = about["counts"], {}
-    if (
-        counts["spikes"]
-        or counts["trials"]
-        or about["events"]
-        or any(one["start"] is not None for one in about["series"])
-    ):
+    is_timed = any(one["start"] is not None and one["table"] != "TimeSeries" for one in about["series"])
+    if is_timed or counts["spikes"] or counts["trials"] or any(about["events"].values()):
         pictures["timeline"] = _picture("Timeline", Session, key)
     if counts["spikes"]:
         pictures["firing"] = _picture("Firing of all units", Session, key, "firing")
@@ -154,18 +151,16 @@ def unit(asked: Asked) -> dict[str, Any]:
 def roi(asked: Asked) -> dict[str, Any]:
     key = asked.key_of(ROI)
     context = _cell(ROI, key)
-    rows = (Traces & context["session"] & "n_samples > 0").proj("rois").to_dicts()
-    pictures = {"summary": _picture("Mask and trace", ROI, key)}
+    pictures = [_picture("Mask and trace", ROI, key)]
+    if params := _shown_params(DeltaF.Series & context["session"] & "dff IS NOT NULL"):
+        pictures.append(_picture("dF/F", DeltaF, key, params=params))
     if params := _shown_params(TraceMap.ROI & key):
-        pictures["map"] = _picture("Map", TraceMap.ROI, key, params=params)
-    return context | {
-        "pictures": pictures,
-        "traces": [
-            _picture(row["traces"], ROI, key, "traces", traces=row["traces"])
-            for row in rows
-            if key["roi"] in row["rois"].load()
-        ],
-    }
+        pictures.append(_picture("Map", TraceMap.ROI, key, params=params))
+    further = list(imaging.traces_holding(key, [key["roi"]]).values())[1:]
+    pictures += [
+        _picture(f"Trace: {row['kind']}", ROI, key, "traces", traces=row["traces"]) for row in further
+    ]
+    return context | {"pictures": pictures}
 
 
 def _cell(table: Any, key: Key) -> dict[str, Any]:

@@ -6,8 +6,9 @@ from collections import defaultdict
 from html import escape
 from typing import Any
 
-from neurojoint.database.definitions import definition_of, master_of
+from neurojoint.database.definitions import Parent, definition_of, master_of
 from neurojoint.schemas import catalog
+from neurojoint.schemas.session import Session
 
 # Fill and outline by schema. The others hold no recordings, and are left out.
 _SHADES = {
@@ -54,13 +55,17 @@ def schema_diagram(*, linked: bool = False) -> str:
 
 
 def _parents(table: Any, among: dict[Any, str]) -> list[Any]:
-    """First the one that gives it most of its key."""
+    """First the nearest that it cannot do without. Session goes without saying below another table."""
     definition = definition_of(table)
+
+    def nearness(parent: Parent) -> int:
+        return 0 if any(definition.columns[name].nullable for name in parent.columns) else len(parent.columns)
+
     ranked = sorted(
-        (parent for parent in definition.parents if parent.table in among),
-        key=lambda parent: -len(parent.columns) * set(definition.key).issuperset(parent.columns),
+        (parent for parent in definition.parents if parent.table in among), key=nearness, reverse=True
     )
-    return list(dict.fromkeys(parent.table for parent in ranked))
+    tables = list(dict.fromkeys(parent.table for parent in ranked))
+    return tables[:1] + [other for other in tables[1:] if other is not Session]
 
 
 def _place(

@@ -143,12 +143,10 @@ def _unit_pages(asked: Asked) -> Pages:
         *asked.all("column"),
         asked.text("sort").removeprefix("-"),
     ]
-    return Pages(
-        Unit,
-        _unit_conditions(asked),
-        [*_UNIT_COLUMNS, *USUAL_SCORES, *filter(None, extra)],
-        asked.text("sort"),
-    )
+    columns = [*_UNIT_COLUMNS, *USUAL_SCORES, *filter(None, extra)]
+    pages = Pages(Unit, _unit_conditions(asked), columns, asked.text("sort"))
+    pages.drop_repeated_columns()
+    return pages
 
 
 def score_columns(table: Any) -> list[Any]:

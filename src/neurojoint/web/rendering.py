@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import json
 import math
+import re
 from collections import defaultdict
 from typing import Any
 
@@ -38,9 +39,17 @@ def shown(value: Any) -> str:
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 
-def exact(value: Any) -> str:
-    """A source's own value, which may be an id or a time."""
-    return f"{value:.15g}" if isinstance(value, float) else "–" if value is None else str(value)
+def source_value(value: Any) -> str:
+    """A whole number may be an id or a time, so it keeps every digit."""
+    if isinstance(value, float):
+        return f"{value:.15g}" if value.is_integer() or abs(value) >= 1e6 else f"{value:.6g}"
+    return "–" if value is None else str(value)
+
+
+def unit_in(comment: str) -> str:
+    """The unit that a column's comment begins with."""
+    match = re.match(r"(Hz|ms|s|per mille|bits)\b", comment)
+    return match[0] if match else ""
 
 
 def duration(seconds: float | None) -> str:
@@ -88,5 +97,10 @@ _TEMPLATES.globals.update(
     address=address, version=__version__, filled_columns=filled_columns, number_columns=number_columns
 )
 _TEMPLATES.filters.update(
-    by_folder=by_folder, shown=shown, exact=exact, duration=duration, file_size=file_size
+    by_folder=by_folder,
+    shown=shown,
+    source_value=source_value,
+    unit_in=unit_in,
+    duration=duration,
+    file_size=file_size,
 )
