@@ -120,6 +120,8 @@ def _draw_maps(canvas: Canvas, row: Row, names: dict[int, str], unit: str) -> No
         if number != (n_rows - 1) * columns:
             ax.set(xticks=[], xlabel="", ylabel="")
             ax.set_yticks([])
+        elif row["y_edges"] is None:
+            ax.set(yticks=[], ylabel=f"{unit}, each to its peak")
     for ax in axes[len(shown) :]:
         ax.set_axis_off()
     if len(names) > len(shown):

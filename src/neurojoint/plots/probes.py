@@ -65,14 +65,19 @@ def _draw_to_scale(ax: Axes, channels: list[Row], name: str) -> None:
 def _draw_by_group(ax: Axes, channels: list[Row], probe_names: dict[int, str]) -> None:
     """A group runs down a column, and on into further ones if it is long."""
     groups = defaultdict(list)
-    all_alone = len({(row["probe"], row["electrode_group"]) for row in channels}) == len(channels)
+    all_alone = len({(row["probe"], row["electrode_group"]) for row in channels}) == len(channels) > 8
     for row in channels:
-        groups[row["probe"], None if all_alone else row["electrode_group"]].append(row)
-    depth = min(max(map(len, groups.values())), max(8, 4 * math.ceil(math.sqrt(len(channels)) / 4)))
+        groups[(None, None) if all_alone else (row["probe"], row["electrode_group"])].append(row)
+    longest = max(map(len, groups.values()))
+    depth = longest if longest <= 16 else max(8, 4 * math.ceil(math.sqrt(len(channels)) / 4))
     places, ticks, left = [], [], 0.0
     for (probe, name), members in groups.items():
         places += [(left + place // depth, place % depth) for place in range(len(members))]
-        label = plain(name, 16) if name else probe_names.get(probe, "" if all_alone else "none")
+        label = (
+            plain(name, 16)
+            if name
+            else probe_names.get(probe, "one for each channel" if all_alone else "none")
+        )
         ticks.append(((left + places[-1][0]) / 2, label))
         left = places[-1][0] + (1.5 if len(members) > depth else 1)
     _draw_sites(ax, [row for members in groups.values() for row in members], np.array(places))

@@ -51,7 +51,7 @@ def draw_stacked(
         _draw_column(ax, drawn, column, shift, colors[column] if colors else look.COLORS[0])
     if signal.n_columns > 1:
         ax.set_yticks(rows, labels)
-        ax.set_ylabel(f"{what} (rows {spacing:g} {symbol(unit)} apart)")
+        ax.set_ylabel(f"{what}\n(rows {spacing:g} {symbol(unit)} apart)")
     else:
         ax.set_ylabel(f"{what} {labels[0]} ({symbol(unit)})".replace("  ", " ").strip())
     ax.set_xlabel("Time (s)" if signal.timing.known else "Sample (the times are unknown)")

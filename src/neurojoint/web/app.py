@@ -130,7 +130,7 @@ class _Site:
             return _json({"error": text}, status)
         if path.startswith("/plot/") and path.endswith(".png"):
             return Response(
-                await self._pages.run(lambda: pictures.message(text, "png")), status, None, "image/png"
+                await self._plots.run(lambda: pictures.message(text, "png")), status, None, "image/png"
             )
         return HTMLResponse(rendering.html("error", {"problem": text, "status": status}), status)
 

@@ -54,7 +54,8 @@ def session(asked: Asked) -> dict[str, Any]:
         pictures["maps"] = _picture("Rate maps", RateMap, key, params=params)
     if params := _shown_params(TraceMap & key):
         pictures["trace_maps"] = _picture("Maps of the ROIs", TraceMap, key, params=params)
-    planes = (ImagingPlane & key).proj("plane_name").to_dicts(limit=_MOST_PLANES)
+    has_content = [(table & key).proj("plane") for table in (ROI, ImagingPlane.Image)]
+    planes = (ImagingPlane & key & has_content).proj("plane_name").to_dicts(limit=_MOST_PLANES)
     unit_columns = [
         "unit",
         "source_unit",
@@ -152,8 +153,9 @@ def roi(asked: Asked) -> dict[str, Any]:
     key = asked.key_of(ROI)
     context = _cell(ROI, key)
     pictures = [_picture("Mask and trace", ROI, key)]
-    if params := _shown_params(DeltaF.Series & context["session"] & "dff IS NOT NULL"):
-        pictures.append(_picture("dF/F", DeltaF, key, params=params))
+    computed = DeltaF.Series & context["session"] & {"params": "default"} & "dff IS NOT NULL"
+    if any(key["roi"] in row["dff_rois"].load() for row in computed.to_dicts()):
+        pictures.append(_picture("dF/F", DeltaF, key, params="default"))
     if params := _shown_params(TraceMap.ROI & key):
         pictures.append(_picture("Map", TraceMap.ROI, key, params=params))
     further = list(imaging.traces_holding(key, [key["roi"]]).values())[1:]
