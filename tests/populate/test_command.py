@@ -136,3 +136,23 @@ def test_a_terminal_gets_a_bar(database):
             shown += chunk
     assert process.communicate()[0] == "LFP: 2 jobs done\n"
     assert "━" in shown.decode() and "2/2" in shown.decode()
+
+
+def test_a_reader_sees_the_workers_but_may_not_be_one(faults, server, cli, monkeypatch):
+    store_lfp_sessions(faults.lab, "a", "b")
+    monkeypatch.setenv("NEUROJOINT_NEW_PASSWORD", "onlooker's")
+    assert cli("user", "add", "onlooker", "--role", "reader").status == 0
+    faults.set("a", "hang")
+    process = faults.start("populate", "LFP")
+    faults.hanging("a")
+    try:
+        with monkeypatch.context() as patch:
+            patch.setenv("NEUROJOINT_URL", server.url("onlooker", "onlooker's"))
+            nj.connect()
+            assert [worker["pid"] for worker in cli("status", "--json").json()["workers"]] == [process.pid]
+            assert lfp_counts() == {"running": 1, "pending": 1}
+            result = cli("populate", "LFP")
+            assert result.status == 1 and "member role" in result.err
+    finally:
+        nj.connect()
+        cli("user", "remove", "onlooker")

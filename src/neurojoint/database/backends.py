@@ -184,7 +184,7 @@ class MySQL(Backend):
             connect_timeout=10,
             **options,
         )
-        _probe_when_idle(link._sock.fileno())  # type: ignore[attr-defined]
+        _probe_when_idle(link._sock.fileno())
         # A connection that idles through a long job must keep its locks.
         link.cursor().execute("SET time_zone = '+00:00', wait_timeout = 2147483")
         # As on PostgreSQL, and free of the gap locks that make concurrent inserts deadlock.
