@@ -1,5 +1,8 @@
+import dataclasses
+
 import numpy as np
 import pynapple as nap
+import pytest
 from support.sessions import full_session, spikes_only
 
 import neurojoint as nj
@@ -43,3 +46,13 @@ def test_no_spike_or_trial_is_lost_to_pynapples_own_rules(database):
     assert [len(found["spikes"][unit]) for unit in range(2)] == [3, 1]
     assert found["trials"].start.tolist() == [1, 3, 4] and list(found["trials"].trial) == [0, 1, 2]
     assert len(found["events"]["once"]) == 1
+
+
+def test_recordings_that_do_not_form_one_array_must_be_chosen_from(database):
+    session = full_session()
+    session.recordings.append(dataclasses.replace(session.recordings[0], name="other", offset=1001.0))
+    key = database.store(session)
+    nj.populate_tables("LFP")
+    with pytest.warns(UserWarning, match="lfp_recording"):
+        assert "lfp" not in nj.to_pynapple(key)
+    assert nj.to_pynapple(key, lfp_recording="other")["lfp"].values.min() > 900

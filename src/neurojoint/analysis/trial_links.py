@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
-from numpy.typing import ArrayLike
 
 
-def trials_at(times: np.ndarray, trials: ArrayLike) -> np.ndarray:
-    """For each time the latest-starting of the (start, stop) trials that holds it, or -1.
+def trials_at(times: np.ndarray, trials: Any, ends: np.ndarray | None = None) -> np.ndarray:
+    """For each time the latest-starting of the (start, stop) trials that holds it and its end, or -1.
 
     A trial with no stop lasts until the next starts; the last of them, as long as the longest.
     """
@@ -18,5 +19,7 @@ def trials_at(times: np.ndarray, trials: ArrayLike) -> np.ndarray:
     starts, stops = starts[timed], stops[timed]
     following = np.r_[starts[1:], starts[-1] + max(np.diff(starts), default=np.inf)]
     latest = starts.searchsorted(times, "right") - 1
-    holds = (latest >= 0) & (times <= np.where(np.isnan(stops), following, stops)[latest])
+    holds = (latest >= 0) & (
+        (times if ends is None else ends) <= np.where(np.isnan(stops), following, stops)[latest]
+    )
     return np.where(holds, timed[latest], -1)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import importlib
+import warnings
 from typing import Any
 
 import numpy as np
 
 from neurojoint.analysis import intervals
-from neurojoint.errors import NeurojointError
-from neurojoint.schemas import catalog, fetching
+from neurojoint.errors import NeurojointError, UsageError
+from neurojoint.schemas import fetching
+from neurojoint.schemas.derived.lfp import LFP
 from neurojoint.schemas.ephys import Unit
 from neurojoint.schemas.imaging import Traces
 from neurojoint.schemas.series import one_row, timing_of
@@ -21,7 +23,7 @@ _UNIT_COLUMNS = ("source_unit", "region", "cell_type", "peak_channel")
 _MARGIN = 1e-9
 
 
-def to_pynapple(key: Any, *, lfp_params: str = "default") -> dict[str, Any]:
+def to_pynapple(key: Any, *, lfp_params: str = "default", lfp_recording: str | None = None) -> dict[str, Any]:
     """One session, selected by any restriction, as a dictionary with those of these that it has:
 
     - `spikes`: a TsGroup by `unit`, supported on the recorded time;
@@ -43,7 +45,9 @@ def to_pynapple(key: Any, *, lfp_params: str = "default") -> dict[str, Any]:
             "position": _position(nap, key),
             "trials": _trials(nap, key, session["recorded"]),
             "events": _events(nap, key) or None,
-            "lfp": _lfp(nap, {**key, "params": lfp_params}),
+            "lfp": _lfp(
+                nap, {**key, "params": lfp_params} | ({"recording": lfp_recording} if lfp_recording else {})
+            ),
             "traces": _traces(nap, key) or None,
         }
     return {name: part for name, part in parts.items() if part is not None}
@@ -117,10 +121,14 @@ def _events(nap: Any, key: Key) -> dict[str, Any]:
 
 
 def _lfp(nap: Any, key: Key) -> Any:
-    rows = catalog.find_table("LFP") & key
+    rows = LFP & key
     if not rows:
         return None
-    lfp = rows.to_xarray()
+    try:
+        lfp = rows.to_xarray()
+    except UsageError as error:
+        warnings.warn(f"The LFP is left out; choose one with lfp_recording. {error}", stacklevel=3)
+        return None
     return _frame(nap, lfp.time.values, lfp.values, lfp.channel.values.tolist())
 
 

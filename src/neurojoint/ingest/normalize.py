@@ -8,6 +8,7 @@ import numpy as np
 
 from neurojoint import records
 from neurojoint.analysis import intervals
+from neurojoint.analysis.trial_links import trials_at
 from neurojoint.ingest.checks import check_session
 from neurojoint.ingest.reader import Options, how_to_give
 
@@ -138,20 +139,9 @@ def _tidy_events(events: records.EventSeries, session: records.Session) -> None:
 
 
 def _trials_of(events: records.EventSeries, trials: list[records.Trial]) -> np.ndarray:
-    """The latest-starting trial that an event begins in. A trial with no stop lasts until the next starts."""
-    spans = np.array([(trial.start, trial.stop) for trial in trials], dtype=np.float64).reshape(-1, 2)
-    order = np.argsort(spans[:, 0], kind="stable")[: np.isfinite(spans[:, 0]).sum()]
-    if not len(order):
-        return np.full(len(events.start), -1)
-    starts, stops = spans[order].T
-    # With nothing after it, the last such trial is taken to be as long as the longest.
-    last_stop = starts[-1] + (np.diff(starts).max() if len(starts) > 1 else np.inf)
-    stops = np.where(np.isnan(stops), np.r_[starts[1:], last_stop], stops)
-    latest = np.searchsorted(starts, events.start, side="right") - 1
-    inside = (latest >= 0) & (events.start <= stops[latest])
-    if events.kind in ("state", "epoch") and events.stop is not None:
-        inside &= events.stop <= stops[latest]  # one that outlasts the trial is not part of it
-    return np.where(inside, order[latest], -1)
+    spans = [(trial.start, trial.stop) for trial in trials]
+    is_long = events.kind in ("state", "epoch")  # one that outlasts a trial is not part of it
+    return trials_at(events.start, spans, events.stop if is_long else None)
 
 
 def _sort_position(position: records.Position, notes: list[str]) -> None:

@@ -1,0 +1,140 @@
+"""The manual's examples run, its links lead somewhere, and its generated pages are current."""
+
+import os
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support.environment import CHECKOUT
+from support.lab import Lab
+
+import neurojoint as nj
+from neurojoint.cli import run
+
+PAGES = [CHECKOUT / "README.md", *sorted((CHECKOUT / "docs").rglob("*.md"))]
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(CHECKOUT)))
+
+
+def blocks(page, *languages):
+    found = re.findall(r"^```(\w+)\n(.*?)^```$", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    return [(language, code) for language, code in found if language in languages]
+
+
+def commands(code):
+    """The arguments of each neurojoint command in a block of shell."""
+    lines = os.path.expandvars(code).replace("\\\n", " ").splitlines()
+    matches = (re.search(r"(?:^|\s|/)neurojoint ((?:[a-z]|--).*?)(?: [|>&].*)?$", line) for line in lines)
+    return [
+        shlex.split(match[1], comments=True)
+        for match in matches
+        if match and not match.string.startswith("#")
+    ]
+
+
+_with_demo = set()
+
+
+@pytest.fixture
+def demo_lab(server, tmp_path, monkeypatch):
+    lab = Lab(server, "neurojoint", tmp_path).enter(monkeypatch)
+    if server.home not in _with_demo:
+        assert run(["demo"]) == 0
+        _with_demo.add(server.home)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    return lab
+
+
+def test_the_demo_holds_every_format_and_can_be_repeated(demo_lab, cli):
+    result = cli("demo")
+    assert result.status == 0 and result.err.count("unchanged") == len(nj.Session())
+    assert {row["format"] for row in nj.Session()} == {
+        "cellexplorer",
+        "cicada",
+        "fortin",
+        "nwb",
+        "suite2p",
+        "svoboda",
+    }
+    assert "arena1" in result.out and "arena2" in result.out and " serve " in result.out.splitlines()[-1]
+    for line in result.out.splitlines():
+        if match := re.search(r"neurojoint ((query|show) .*)", line):
+            assert cli(*shlex.split(match[1], comments=True)).status == 0, line
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python", "bash", "sql")], ids=lambda page: page.name
+)
+def test_examples_run(page, demo_lab, cli):
+    names = {"__name__": "example"}
+    for language, code in blocks(page, "python", "bash", "sql"):
+        if language == "python":
+            exec(compile(code, str(page), "exec"), names)
+        elif language == "sql":
+            assert demo_lab.connection.query(code).fetchall(), code
+        else:
+            assert commands(code)
+            for arguments in commands(code):
+                result = cli(*arguments)
+                assert result.status == 0 and result.err != "0 rows\n", (arguments, result)
+
+
+def test_the_recipes_in_the_table_of_queries_run(demo_lab):
+    recipes = re.findall(r"\| `(nj\..*)` \|", (CHECKOUT / "docs" / "queries.md").read_text(encoding="utf-8"))
+    assert len(recipes) >= 6 and sum(bool(eval(recipe, {"nj": nj}).to_dicts()) for recipe in recipes) >= 5
+
+
+def test_the_example_reader_works_as_a_plugin(database, tmp_path):
+    ((_, code),) = blocks(CHECKOUT / "docs" / "extending.md", "python")
+    (tmp_path / "spikecsv.py").write_text(code)
+    (info := tmp_path / "spikecsv-1.dist-info").mkdir()
+    (info / "METADATA").write_text("Name: spikecsv\nVersion: 1\n")
+    (info / "entry_points.txt").write_text("[neurojoint.readers]\nspikecsv = spikecsv\n")
+    (tmp_path / "day1.spikes.csv").write_text("7,1500\n3,20\n7,250\n")
+    result = database.run("ingest", tmp_path, "--set", "time_unit=ms", env={"PYTHONPATH": str(tmp_path)})
+    assert "(spikecsv): 2 units, 3 spikes" in result.out, result
+    assert list((nj.Unit & {"source_unit": "7"}).fetch1("spike_times")) == [0.25, 1.5]
+
+
+@every_page
+def test_commands_that_are_only_shown_exist_with_their_flags(page, cli):
+    for _, code in blocks(page, "sh"):
+        for arguments in commands(code):
+            command = arguments[: 2 if arguments[0] in ("db", "params", "user") else 1]
+            described = cli(*command, "--help")
+            flags = {word.split("=")[0] for word in arguments if word.startswith("--")}
+            assert described.status == 0 and all(flag in described.out for flag in flags), arguments
+
+
+@every_page
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\(([^)\s]+)\)", page.read_text(encoding="utf-8")):
+        if "://" not in target:
+            name, _, anchor = target.partition("#")
+            linked = page.parent / name if name else page
+            assert linked.exists(), target
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
+                assert anchor in [
+                    re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings
+                ], target
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text(encoding="utf-8")
+    assert [page.name for page in PAGES[1:] if f"({page.relative_to(CHECKOUT)})" not in readme] == []
+
+
+def test_the_page_of_tables_is_current():
+    for path, text in runpy.run_path(str(CHECKOUT / "docs" / "write_tables.py"))["files"]().items():
+        assert Path(path).read_text(encoding="utf-8") == text, "run python docs/write_tables.py"
+
+
+def test_every_public_name_is_in_the_manual_and_loads():
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    assert [name for name in nj.__all__ if not re.search(rf"\b{name}\b", manual)] == []
+    subprocess.run([sys.executable, "-c", "from neurojoint import *"], check=True)
