@@ -54,7 +54,8 @@ def shell(
         "PGUSER": address.user or "",
         "PGPASSWORD": address.password or "",
         "PGDATABASE": address.database or "",
-        "PGOPTIONS": "-c search_path=" + ",".join(map(connection.schema_name, (views.SUFFIX, *catalog.SCHEMAS))),
+        "PGOPTIONS": "-c search_path="
+        + ",".join(map(connection.schema_name, (views.SUFFIX, *catalog.SCHEMAS))),
     }
     activation.disconnect()
     os.execve(program("psql"), ["psql", *(["--command", sql] if sql else [])], environment)

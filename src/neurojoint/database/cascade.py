@@ -11,6 +11,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from datajoint.errors import IntegrityError
+from psycopg2.errors import RestrictViolation
+
 from neurojoint.database import layout
 from neurojoint.database.connection import Connection
 from neurojoint.database.layout import ForeignKey, TableName
@@ -123,7 +126,10 @@ class Cascade:
         return (master, keys) if keys else None
 
     def delete(self, table: TableName) -> int:
-        return self._connection.query(f"DELETE {self.from_sql(table)}").rowcount
+        try:
+            return self._connection.query(f"DELETE {self.from_sql(table)}").rowcount
+        except RestrictViolation as error:  # PostgreSQL 18's code for it, which DataJoint does not know
+            raise IntegrityError(str(error)) from error
 
 
 def keys_sql(connection: Connection, keys: Keys, columns: Sequence[str] = ()) -> str:
