@@ -15,7 +15,12 @@ from neurojoint.web.diagram import schema_diagram
 
 @pytest.fixture
 def lab(servers, tmp_path, monkeypatch):
+    save = pictures._file
     monkeypatch.setattr(pictures, "_DPI", 30)
+    # Laying a figure out takes longer than drawing it; tests/plots does that for every kind.
+    monkeypatch.setattr(
+        pictures, "_file", lambda figure, ending: figure.set_layout_engine(None) or save(figure, ending)
+    )
     # A page offers only the plots that its session has the data for.
     monkeypatch.setattr(pictures, "message", lambda text, _: text.encode())
     with lab_on_postgresql(servers, "shared", tmp_path) as lab:

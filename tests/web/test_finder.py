@@ -141,6 +141,17 @@ def test_sessions_page_by_date(lab):
     assert subjects == ["Rat8", "null", "rat7", lab.awkward["subject"], "rat7"]
 
 
+def test_the_pages_of_a_session_its_cells_and_their_plots(lab):
+    session, unit, roi = (
+        lab.client.get(path, params=lab.awkward | more)
+        for path, more in (("/session", {}), ("/unit", {"unit": 0}), ("/roi", {"roi": 0}))
+    )
+    assert all(page.status_code == 200 and "<script>" not in page.text for page in (session, unit, roi))
+    raster = next(plot for plot in addresses(unit, "/plot/Unit.png") if "raster" in plot)
+    for plot in (addresses(session, "/plot/Session.png")[0], raster):
+        assert lab.client.get(plot).status_code == 200
+
+
 def test_the_api_pages_through_any_table(lab):
     for table in catalog.all_tables():
         key = table.primary_key
@@ -149,8 +160,7 @@ def test_the_api_pages_through_any_table(lab):
         while address:
             answer = lab.client.get(address).json()
             rows, address = rows + answer["rows"], answer["next"]
-        if "datetime" not in str([table.heading[name].original_type for name in key]):
-            assert [{name: row[name] for name in key} for row in rows] == table.proj().to_dicts(), table
+        assert [{name: row[name] for name in key} for row in rows] == table.proj().to_dicts(), table
 
 
 def test_the_api_gives_what_the_commands_print(lab, cli):

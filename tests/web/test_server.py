@@ -35,7 +35,10 @@ def no_pause(monkeypatch):
 
 
 def test_only_this_servers_names_pass_as_host():
-    private, shared = Hosts("127.0.0.1", [], loopback=True), Hosts("0.0.0.0", ["Lab.Example"], loopback=False)
+    private, shared = (
+        Hosts("127.0.0.1", [], loopback=True),
+        Hosts("0.0.0.0", ["Lab.Example:8000"], loopback=False),
+    )
     for name in ("localhost", "LOCALHOST.:8000", "127.0.0.1:1", "[::1]:8000"):
         assert private.allow(name) and shared.allow(name)
     for name in ("lab.example:443", "192.0.2.7:8000", "[2001:db8::1]"):
@@ -81,6 +84,17 @@ def test_a_login_is_an_account_of_this_lab_with_its_password(server, tmp_path, m
         assert client.get("/", auth=("web_ada", PASSWORD)).status_code == 401
 
 
+def test_a_readers_account_is_enough_to_serve(database, monkeypatch):
+    database.store(full_session())
+    add_user(database.connection, "web_di", "reader", PASSWORD, input)
+    reader = Lab(database.server, "shared", database.folder)
+    reader.env["NEUROJOINT_URL"] = database.server.url("web_di", PASSWORD)
+    with pytest.MonkeyPatch.context() as patch, client_of(reader.enter(patch)) as client:
+        for path in ("/", "/units", "/units.csv", "/jobs", "/session?subject=rat7&session=day1", PLOT):
+            assert client.get(path).status_code == 200, path
+    remove_user(database.enter(monkeypatch).connection, "web_di")
+
+
 def test_a_server_that_checks_no_password_lets_nobody_in(lab, no_pause):
     (rules,) = lab.connection.query("SHOW hba_file").fetchone()
     with open(rules) as file:
@@ -101,10 +115,11 @@ def test_a_server_that_checks_no_password_lets_nobody_in(lab, no_pause):
         set_rules(before)
 
 
-def test_listening_beyond_loopback_asks_for_a_login(lab):
+@pytest.mark.parametrize("options", [("--host", "0.0.0.0"), ("--allow-host", "lab.example")])
+def test_serving_beyond_loopback_asks_for_a_login(lab, options):
     add_user(lab.connection, "web_cy", "reader", PASSWORD, input)
     with (
-        serving(lab, "--host", "0.0.0.0") as address,
+        serving(lab, *options) as address,
         httpx.Client(base_url=address, trust_env=False, timeout=60) as client,
     ):
         assert client.get("/health").status_code == 200
@@ -134,6 +149,20 @@ def test_a_slow_plot_holds_up_no_page_and_no_other_plot(lab, monkeypatch):
         finally:
             may_end.set()
         assert slow.result().content == alone[-1]
+
+
+def test_a_plot_that_fails_shows_its_cause_and_one_that_works_comes_as_pdf_too(lab, monkeypatch):
+    said, draw = [], pictures.message
+    monkeypatch.setattr(pictures, "message", lambda text, ending: said.append(text) or draw(text, ending))
+    with client_of(lab) as client:
+        assert client.get(PLOT.replace(".png", ".pdf")).content.startswith(b"%PDF")
+        answers = [client.get(PLOT + wrong) for wrong in ("&start=$^^$", "&session=day2")]
+        for file in lab.batch_files():
+            file.unlink()
+        answers.append(client.get(PLOT))
+    assert [answer.status_code for answer in answers] == [400, 404, 409]
+    assert all(answer.content.startswith(b"\x89PNG") for answer in answers)
+    assert "number of seconds" in said[0] and "No Session row" in said[1] and "cannot be read" in said[2]
 
 
 def test_a_restart_of_the_database_is_ridden_out(server, tmp_path, monkeypatch):

@@ -62,7 +62,7 @@ def _draw_to_scale(ax: Axes, channels: list[Row], name: str) -> None:
     look.title(ax, name + f"; {lacking} without coordinates" * bool(lacking))
 
 
-def _draw_by_group(ax: Axes, channels: list[Row], probe_names: dict[int, str]) -> None:
+def _draw_by_group(ax: Axes, channels: list[Row], probe_names: dict[Any, str]) -> None:
     """A group runs down a column, and on into further ones if it is long."""
     groups = defaultdict(list)
     all_alone = len({(row["probe"], row["electrode_group"]) for row in channels}) == len(channels) > 8

@@ -86,15 +86,11 @@ def raster(
     train = spikes_within(train, observed) if len(observed) else train[:0]
     above, below = canvas.panels((7.6, 4.2), 2, 1, height_ratios=(3, 2))
     has_gaps = _draw_spikes(above, train, observed, conditions, (start, stop))
-    lines = [
-        (
-            _draw_mean(
-                below, train, observed, Bins.around(one.moments, start, stop, bin_size), start, one.shade
-            ),
-            f"{one.label} ({len(one.moments):,})",
-        )
-        for one in conditions
-    ]
+    lines = []
+    for one in conditions:
+        bins = Bins.around(one.moments, start, stop, bin_size)
+        line = _draw_mean(below, train, observed, bins, start, one.shade)
+        lines.append((line, f"{one.label} ({len(one.moments):,})"))
     look.legend(above, lines + [(Patch(color=look.MISSING), "not observed")] * has_gaps)
     for ax in (above, below):
         ax.axvline(0, color=look.INK, linewidth=0.7, linestyle=(0, (4, 3)))

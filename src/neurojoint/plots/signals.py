@@ -72,7 +72,9 @@ def _draw_column(ax: Axes, drawn: Envelope, column: int, shift: float, shade: st
     if drawn.is_reduced:
         ax.fill_between(drawn.times, low, high, color=shade, linewidth=0.5)
     else:
-        ax.plot(drawn.times, low, color=shade, linewidth=0.7, marker="." if len(low) < 30 else "")
+        missing = np.r_[True, np.isnan(low), True]
+        alone = missing[:-2] & missing[2:]  # no line reaches these
+        ax.plot(drawn.times, low, color=shade, linewidth=0.7, marker=".", markersize=2, markevery=alone)
 
 
 def _shade_gaps(ax: Axes, drawn: Envelope, start: float | None, stop: float | None) -> None:

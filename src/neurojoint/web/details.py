@@ -19,7 +19,7 @@ from neurojoint.schemas.session import EventType, Position, Session, SourceFile,
 from neurojoint.web import finder
 from neurojoint.web.asking import Asked, Key, address, conditions_of
 
-_MOST_PLANES, _MOST_PROPERTIES = 8, 1000
+_MOST_PLANES = 8
 _FIRST_SECONDS = 5.0
 
 
@@ -55,7 +55,7 @@ def session(asked: Asked) -> dict[str, Any]:
     if params := _shown_params(TraceMap & key):
         pictures["trace_maps"] = _picture("Maps of the ROIs", TraceMap, key, params=params)
     has_content = [(table & key).proj("plane") for table in (ROI, ImagingPlane.Image)]
-    planes = (ImagingPlane & key & has_content).proj("plane_name").to_dicts(limit=_MOST_PLANES)
+    planes = (ImagingPlane & key & has_content).proj("plane_name").to_dicts()
     unit_columns = [
         "unit",
         "source_unit",
@@ -71,8 +71,10 @@ def session(asked: Asked) -> dict[str, Any]:
         "about": about,
         "pictures": pictures,
         "planes": [
-            _picture(f"ROIs of {row['plane_name']}", ImagingPlane, key, plane=row["plane"]) for row in planes
+            _picture(f"ROIs of {row['plane_name']}", ImagingPlane, key, plane=row["plane"])
+            for row in planes[:_MOST_PLANES]
         ],
+        "further_planes": max(len(planes) - _MOST_PLANES, 0),
         "signal": _signal(asked, key),
         "units": Pages(Unit, conditions, unit_columns).page(finder.PAGE_SIZE).rows,
         "rois": finder.listing(
@@ -191,7 +193,7 @@ def _cell(table: Any, key: Key) -> dict[str, Any]:
 
 def _properties(table: Any, key: Key) -> list[tuple[str, Any]]:
     columns = ["name", "value_text", "value_number", "value_array"]
-    rows = Selection(table.Property, conditions_of(key)).rows(columns, _MOST_PROPERTIES)
+    rows = Selection(table.Property, conditions_of(key)).rows(columns)
     return [
         (row["name"], next((row[name] for name in columns[1:] if row[name] is not None), None))
         for row in rows

@@ -27,17 +27,20 @@ class Hosts:
     def __init__(self, listening_on: str, names: Sequence[str], *, loopback: bool) -> None:
         self._loopback = loopback
         own = [] if loopback else [socket.gethostname(), socket.getfqdn()]
-        self._names = {name.lower().rstrip(".") for name in ("localhost", listening_on, *own, *names)}
+        self._names = {_host_in(name) for name in ("localhost", listening_on, *own, *names)} - {""}
 
     def allow(self, header: str) -> bool:
-        match = _HOST.fullmatch(header.lower())
-        if not match:
-            return False
-        host = match["bracketed"] or match["name"]
+        host = _host_in(header)
         try:
             return ipaddress.ip_address(host).is_loopback or not self._loopback or host in self._names
         except ValueError:
             return host in self._names
+
+
+def _host_in(header: str) -> str:
+    """Without the port; empty if it is no host name."""
+    match = _HOST.fullmatch(header.lower())
+    return match["bracketed"] or match["name"] if match else ""
 
 
 class Logins:

@@ -48,7 +48,7 @@ def source_value(value: Any) -> str:
 
 def unit_in(comment: str) -> str:
     """The unit that a column's comment begins with."""
-    match = re.match(r"(Hz|ms|s|per mille|bits)\b", comment)
+    match = re.match(r"(Hz|ms|s|per mille)\b", comment)
     return match[0] if match else ""
 
 
