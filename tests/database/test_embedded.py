@@ -156,3 +156,20 @@ def test_as_an_ordinary_user():
     finally:
         EmbeddedServer(home).stop()
         shutil.rmtree(home)
+
+
+def test_the_server_of_a_deleted_or_copied_home_leaves_the_others_socket_alone():
+    with tempfile.TemporaryDirectory(dir="/tmp") as short, contextlib.ExitStack() as stack:
+        server, copy = EmbeddedServer(Path(short, "home")), EmbeddedServer(Path(short, "copy"))
+        stack.callback(server.stop)
+        stack.callback(copy.stop)
+        server.start()
+        orphan = postmaster(server)
+        shutil.rmtree(server.folder)
+        sql(server.start(), "CREATE TABLE kept AS SELECT 7 AS n")
+        with contextlib.suppress(psutil.NoSuchProcess):
+            orphan.send_signal(signal.SIGQUIT)  # as it does by itself within a minute
+            while orphan.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.02)
+        subprocess.run(["cp", "-a", server.folder.parent, copy.folder.parent], check=True)
+        assert sql(copy.start(), "SELECT n FROM kept") == sql(server.start(), "SELECT n FROM kept") == [(7,)]

@@ -14,10 +14,11 @@ import re
 import secrets
 import shutil
 import signal
+import socket
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -106,7 +107,7 @@ class EmbeddedServer:
                 elif signalled not in (None, process.pid):
                     break  # another process has started it again
             time.sleep(0.05)
-        _remove_socket_folder(sockets)
+        _remove_socket_folders(sockets)
         return True
 
     def _running(self) -> bool:
@@ -150,7 +151,7 @@ class EmbeddedServer:
 
     def _launch(self, lock: int) -> None:
         # First, so that nobody who is waiting takes a dead server's "ready" for this one's.
-        _remove_socket_folder(self._pid_file()[4:5])
+        _remove_socket_folders([*self._pid_file()[4:5], *self.folder.glob(f"{_SOCKET_PREFIX}*")])
         (self.data / "postmaster.pid").unlink(missing_ok=True)
         account = server_account(program("postgres"), self.folder)
         if not self.exists:
@@ -186,13 +187,10 @@ class EmbeddedServer:
         sync_path(self.folder)
 
     def _new_socket_folder(self) -> Path:
-        inside = self.folder / "socket"
+        """Never one of an earlier name: the server of a deleted home removes its socket as it ends."""
         # A socket's path is limited to about 100 bytes, and clients split it at commas.
-        if not re.fullmatch(r"[\w./-]{1,80}", str(inside), re.ASCII):
-            return Path(tempfile.mkdtemp(prefix=_SOCKET_PREFIX, dir="/tmp"))
-        shutil.rmtree(inside, ignore_errors=True)
-        inside.mkdir(mode=0o700)
-        return inside
+        fits = re.fullmatch(r"[\w./-]{1,60}", str(self.folder), re.ASCII)
+        return Path(tempfile.mkdtemp(prefix=_SOCKET_PREFIX, dir=self.folder if fits else "/tmp"))
 
     def _run(self, account: Account, lock: int, data: Path, name: str, *arguments: str) -> None:
         # The folder goes by the environment because pg_ctl passes its arguments through a shell.
@@ -216,9 +214,18 @@ class EmbeddedServer:
             raise NeurojointError(f"{self.folder}: the database did not start ({cause}). See {self.log}.")
 
 
-def _remove_socket_folder(recorded: list[str]) -> None:
-    for folder in map(Path, recorded):
-        if folder.name.startswith(_SOCKET_PREFIX):
+def _is_served(folder: Path) -> bool:
+    with socket.socket(socket.AF_UNIX) as probe, suppress(OSError):
+        probe.settimeout(1)
+        probe.connect(f"{folder}/.s.PGSQL.{_PORT}")
+        return True
+    return False
+
+
+def _remove_socket_folders(folders: Iterable[str | Path]) -> None:
+    for folder in map(Path, folders):
+        # A copy of a home has the pid file of the original, whose server may still run.
+        if folder.name.startswith(_SOCKET_PREFIX) and not _is_served(folder):
             with suppress(OSError):
                 for leftover in folder.glob(".s.PGSQL.*"):
                     leftover.unlink()
