@@ -1,6 +1,7 @@
 import socket
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,11 @@ def test_url_parts():
     assert load_settings("mysql://ann@db.example/lab").prefix == "lab"
     assert load_settings("postgresql://ann@db.example/lab").prefix == "neurojoint"
     assert load_settings("postgresql://ann@db.example/lab?prefix=two").prefix == "two"
+
+
+def test_url_parts_may_be_given_as_options():
+    address = parse_url("postgresql://?host=/run/pg&port=5433&user=ann&password=hush&dbname=lab")
+    assert address == replace(parse_url("postgresql://ann:hush@h:5433/lab"), host="/run/pg")
 
 
 @pytest.mark.parametrize(

@@ -85,19 +85,20 @@ def parse_url(url: str) -> Address:
     try:
         parts = urlsplit(url.strip())
         backend = _BACKENDS[parts.scheme.partition("+")[0]]
-        port = parts.port or (3306 if backend == "mysql" else 5432)
+        options = dict(parse_qsl(parts.query))
+        port = int(options.pop("port", 0)) or parts.port or (3306 if backend == "mysql" else 5432)
     except (KeyError, ValueError):
         raise UsageError(f"The database URL cannot be read. {remedy}") from None
     if "@" in parts.path + parts.query + parts.fragment:
         raise UsageError(f"The database URL cannot be read. {remedy}")
-    options = dict(parse_qsl(parts.query))
+    password = options.pop("password", None) or unquote(parts.password or "")
     return Address(
         backend=backend,
         host=options.pop("host", None) or unquote(parts.hostname or "localhost"),
         port=port,
-        user=unquote(parts.username) if parts.username else None,
-        password=unquote(parts.password) if parts.password else os.environ.get("NEUROJOINT_PASSWORD"),
-        database=unquote(parts.path.strip("/")) or None,
+        user=options.pop("user", None) or unquote(parts.username or "") or None,
+        password=password or os.environ.get("NEUROJOINT_PASSWORD"),
+        database=options.pop("dbname", None) or unquote(parts.path.strip("/")) or None,
         options=options,
     )
 
