@@ -2,6 +2,8 @@
 
 import contextlib
 import datetime
+import multiprocessing
+import operator
 
 import datajoint as dj
 import numpy as np
@@ -222,3 +224,42 @@ def test_a_join_is_guarded_like_a_table(database):
     assert [row["unit"] for row in (joined - {"session": "day1", "unit": 1}).to_dicts()] == [0, 2]
     with pytest.warns(UserWarning, match="Did you mean 'region'"):
         joined & {"regoin": "CA1"}
+
+
+def _sessions_seen_by_a_child(name):
+    seen = {(nj.Session & {"session": name}).fetch1()["session"] for _ in range(30)}
+    activation.disconnect()
+    return seen
+
+
+def test_forked_processes_get_their_own_answers_and_leave_the_parents_link_alone(database):
+    for name in "abc":
+        database.store(spikes_only([1], name=name))
+    connection = nj.connect()
+    with connection.lock("kept"), multiprocessing.get_context("fork").Pool(3, maxtasksperchild=1) as pool:
+        assert pool.map_async(_sessions_seen_by_a_child, "abc", 1).get(30) == [{"a"}, {"b"}, {"c"}]
+        assert connection.held_locks(["kept"]) == {"kept"}
+
+
+def test_a_restriction_by_a_value_of_the_wrong_kind_is_refused(database):
+    # MariaDB would read "[1, 2]" and "first" as unit 0, and find the number 0 equal to any name.
+    database.store(full_session())
+    for wrong in (
+        {"unit": [1, 2]},
+        {"region": ("CA1",)},
+        {"unit": np.arange(2)},
+        {"unit": "first"},
+        {"subject": 0},
+    ):
+        for restriction in (wrong, [wrong], dj.Not(wrong)):
+            with pytest.raises(nj.UsageError, match=min(wrong)):
+                nj.Unit & restriction
+    for right in (1, 1.0, "1", np.int64(1)):
+        assert (nj.Unit & {"unit": right}).fetch1("unit") == 1
+
+
+def test_unrelated_columns_of_one_name_are_named_with_the_remedy(database):
+    for combine in (operator.mul, operator.and_, operator.sub):
+        with pytest.raises(dj.DataJointError, match="unrelated columns named start, stop.*proj"):
+            combine(nj.Event(), nj.Trial())
+    assert not nj.Event * nj.Trial.proj(trial_start="start")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import getpass
 import itertools
 import logging
+import os
 import time
 import warnings
 from collections.abc import Iterator, Sequence
@@ -32,7 +33,8 @@ class Unreachable(NeurojointError):
 
 class Connection(dj.Connection):
     """A dropped link is opened again on the next query, unless a transaction or a lock went down with it:
-    then every query raises LostConnectionError until the block that held it has ended."""
+    then every query raises LostConnectionError until the block that held it has ended. A forked process opens
+    a link of its own."""
 
     store: Store  # set once the database has been opened
 
@@ -41,6 +43,7 @@ class Connection(dj.Connection):
         self.backend = BACKENDS[settings.address.backend if settings.address else "postgresql"]
         self._in_transaction = False
         self._locks_held = 0
+        self._pid = os.getpid()  # of the process that opened the link
         # A private configuration leaves any other DataJoint pipeline in this process alone.
         configuration = Config()
         logger = logging.getLogger("datajoint")
@@ -58,6 +61,7 @@ class Connection(dj.Connection):
 
     def connect(self) -> None:
         self.address, self._conn = self._open_link()
+        self._pid = os.getpid()
         self._is_closed = False
         self.conn_info.update(host=self.address.host, port=self.address.port, user=self.address.user)
         self.connection_id = self.adapter.get_connection_id(self._conn)
@@ -84,8 +88,9 @@ class Connection(dj.Connection):
             time.sleep(0.2)
 
     def close(self) -> None:
-        with suppress(*DRIVER_ERRORS):
-            super().close()
+        if self._pid == os.getpid():  # else it would end the parent's session
+            with suppress(*DRIVER_ERRORS):
+                super().close()
         self._is_closed = True
 
     def query(self, query: str, args: Any = (), *, as_dict: bool = False, **_: Any) -> Any:
@@ -106,7 +111,11 @@ class Connection(dj.Connection):
 
     @contextmanager
     def _link(self, query: str) -> Iterator[Any]:
-        if self.backend.is_closed(self._conn):
+        if self._pid != os.getpid():
+            # On a shared link, processes would read each other's answers.
+            self._in_transaction, self._locks_held = False, 0
+            self.connect()
+        elif self.backend.is_closed(self._conn):
             if self._in_transaction or self._locks_held:
                 raise LostConnectionError(
                     "The connection to the database was lost; the work in hand was not stored."

@@ -5,17 +5,20 @@ from __future__ import annotations
 import copy
 import difflib
 import json
+import numbers
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import datajoint as dj
+import numpy as np
 from datajoint.codecs import decode_attribute
 from datajoint.condition import AndList, Not
 from datajoint.expression import QueryExpression
 
 from neurojoint.database.definitions import definition_of
-from neurojoint.errors import unknown_name
+from neurojoint.errors import UsageError, unknown_name
 
 
 class Query(QueryExpression):
@@ -23,15 +26,21 @@ class Query(QueryExpression):
 
     _ignored_names: frozenset[str] = frozenset()
 
-    def join(self, *arguments: Any, **options: Any) -> Any:
-        return _as_query(super().join(*arguments, **options))
+    def join(self, other: Any, *arguments: Any, **options: Any) -> Any:
+        with _namesakes_explained(self, other):
+            return _as_query(super().join(other, *arguments, **options))
 
     def make_subquery(self) -> Any:
         return _as_query(super().make_subquery())
 
     def restrict(self, restriction: Any, semantic_check: bool = True) -> Any:
         # DataJoint ignores names that a table lacks, which turns a typo into "every row".
-        ignored = _names_in(restriction) - set(self.heading.names)
+        attributes, ignored = self.heading.attributes, set()
+        for name, value in _pairs_in(restriction):
+            if name in attributes:
+                _refuse_wrong_kind(attributes[name], value)
+            else:
+                ignored.add(name)
         for name in ignored:
             if not _is_known_column(name) and difflib.get_close_matches(
                 name, self.heading.names, cutoff=0.75
@@ -42,7 +51,8 @@ class Query(QueryExpression):
         if isinstance(restriction, Not) and isinstance(restriction.restriction, Mapping | AndList):
             # DataJoint writes NOT (a) AND (b) for the negation of several conditions.
             restriction = Not(AndList([restriction.restriction]))
-        result = super().restrict(restriction, semantic_check)
+        with _namesakes_explained(self, restriction):
+            result = super().restrict(restriction, semantic_check)
         if ignored:
             result = copy.copy(result)
             result._ignored_names = self._ignored_names | ignored
@@ -86,14 +96,53 @@ def _as_query(expression: Any) -> Query:
     return expression
 
 
-def _names_in(restriction: Any) -> set[str]:
+def _pairs_in(restriction: Any) -> Iterator[tuple[str, Any]]:
+    """The column names and values of its dictionaries."""
     if isinstance(restriction, Not):
-        return _names_in(restriction.restriction)
-    if isinstance(restriction, Mapping):
-        return {str(name).split(".")[0] for name in restriction}
-    if isinstance(restriction, list | tuple):
-        return set().union(*map(_names_in, restriction))
-    return set()
+        yield from _pairs_in(restriction.restriction)
+    elif isinstance(restriction, Mapping):
+        yield from ((str(name).split(".")[0], value) for name, value in restriction.items())
+    elif isinstance(restriction, list | tuple):
+        for part in restriction:
+            yield from _pairs_in(part)
+
+
+def _refuse_wrong_kind(attribute: Any, value: Any) -> None:
+    """MySQL would convert one side, and match rows that were not meant."""
+    name, sql_type = attribute.name, attribute.type.lower()
+    if attribute.json or attribute.codec:
+        return
+    if isinstance(value, list | tuple | set | range) or isinstance(value, np.ndarray) and value.ndim:
+        raise UsageError(
+            f"{name} takes one value in a restriction. For any of several, write "
+            f"[{{{name!r}: value}} for value in values]."
+        )
+    if isinstance(value, numbers.Number) and sql_type.startswith(("varchar", "char", "enum")):
+        raise UsageError(f"{name} holds text. Write {str(value)!r}, in quotes.")
+    if isinstance(value, str) and sql_type.startswith(("int", "bigint", "double")):
+        try:
+            float(value)
+        except ValueError:
+            raise UsageError(f"{name} holds numbers, and {value!r} is not one.") from None
+
+
+@contextmanager
+def _namesakes_explained(left: Any, right: Any) -> Iterator[None]:
+    """DataJoint's own message blames a damaged database."""
+    try:
+        yield
+    except dj.DataJointError as error:
+        right = right.restriction if isinstance(right, Not) else right
+        if "lineage missing" not in str(error) or not hasattr(right, "heading"):
+            raise
+        ours, theirs = left.heading.attributes, right.heading.attributes
+        names = [
+            name for name in ours if name in theirs and not (ours[name].lineage and theirs[name].lineage)
+        ]
+        raise dj.DataJointError(
+            f"The two tables have unrelated columns named {', '.join(names)}. Drop them on one side with "
+            f".proj(), or rename them, as in .proj(other_{names[0]}={names[0]!r})."
+        ) from None
 
 
 def _is_known_column(name: str, base: Any = Query) -> bool:
