@@ -9,6 +9,7 @@ import pynwb
 import pytest
 
 import neurojoint as nj
+from neurojoint.database.writing import Write
 from neurojoint.ingest import loader
 from neurojoint.schemas import catalog
 from neurojoint.simulate import cellexplorer, nwb
@@ -64,6 +65,27 @@ def test_other_content_under_the_same_key_is_refused_until_replaced(database, cl
     assert len(nj.Unit()) == 2
     assert cli("ingest", old, "--session", "again").status == 0
     assert cli("ingest", old, new, "--session", "one").status == 2
+
+
+def test_the_same_files_under_a_second_name_get_a_warning(database, cli, tmp_path):
+    folder = write(tmp_path)
+    assert "already stored" not in cli("ingest", folder).err
+    for flags in (["--dry-run"], []):
+        again = cli("ingest", folder, "--subject", "rat2", *flags)
+        assert again.status == 0 and "already stored as rat1/day1" in again.err
+    assert not nj.Session.Note & "note_text LIKE '%already stored%'"
+
+
+def test_a_source_that_changes_while_its_arrays_are_copied_is_refused(database, cli, tmp_path, monkeypatch):
+    folder, add = write(tmp_path), Write.add
+
+    def touch_and_add(*arguments):
+        os.utime(next(folder.glob("*.session.mat")))
+        add(*arguments)
+
+    monkeypatch.setattr(Write, "add", touch_and_add)
+    assert "changed while it was being read" in cli("ingest", folder).err
+    assert not nj.Session()
 
 
 def test_each_bad_file_gets_one_line_and_the_rest_go_in(database, cli, tmp_path):

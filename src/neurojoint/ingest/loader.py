@@ -39,6 +39,7 @@ class _Parsed:
     record: records.Session
     key: Key
     files: SessionFiles
+    options: Options
     stamp: str
     content_hash: str
 
@@ -101,7 +102,7 @@ class Loader:
             found.source, record, self._connection.settings.roots if self._connection else {}
         )
         _refuse_if_changed(found, options, stamp)
-        return _Parsed(found, record, key, files, stamp, files.content_hash(record, options))
+        return _Parsed(found, record, key, files, options, stamp, files.content_hash(record, options))
 
     def _decide_and_store(self, parsed: _Parsed, report: IngestReport) -> None:
         name = (parsed.key["subject"], parsed.key["session"])
@@ -123,6 +124,8 @@ class Loader:
         }
         report.status = "unchanged" if earlier else "replaced" if stored else "ingested"
         _report_rows(parsed.record, rows, report)
+        if self._connection:
+            report.notes[:0] = _twin_warnings(parsed)
 
     def _report_unchanged(self, stored: dict[str, Any], report: IngestReport) -> None:
         key = {"subject": stored["subject"], "session": stored["session"]}
@@ -167,6 +170,8 @@ class Loader:
             for table in catalog.all_tables():
                 if rows.tables.get(table):
                     write.add(table, rows.tables[table])
+            # Large arrays have been read only now.
+            _refuse_if_changed(parsed.found, parsed.options, parsed.stamp)
             with write.transaction():
                 store_subject(connection, key["subject"], str(record.subject.name), details)
                 if replacing:
@@ -184,6 +189,16 @@ def _has_new_raw_data(stored: dict[str, Any]) -> bool:
             if path.is_absolute() and os.path.isfile(path) and path.stat().st_size != row["size"]:
                 return True
     return False
+
+
+def _twin_warnings(parsed: _Parsed) -> list[str]:
+    """For the report only: as a stored note it would outlive the twin."""
+    twins = (Session & {"source_hash": parsed.content_hash}) - parsed.key
+    return [
+        f"The same files are already stored as {key['subject']}/{key['session']}, so queries across sessions "
+        "count them twice. Remove the one that you do not want with `neurojoint delete`."
+        for key in twins.keys(limit=1)
+    ]
 
 
 def _refuse_if_changed(found: Found, options: Options, stamp: str) -> None:

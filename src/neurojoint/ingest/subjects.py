@@ -33,7 +33,8 @@ def subject_details(subject: str, session: records.Session) -> dict[str, Any]:
         elif stored[name] != value:
             session.notes.append(
                 f"The subject's {name} is {str(value)!r} here but {str(stored[name])!r} in the database, "
-                "which keeps its value. If these are two animals, ingest this session with --subject."
+                "which keeps its value. If these are two animals, ingest this session with --subject; "
+                "if the database is wrong, correct it with neurojoint.Subject.update1()."
             )
     return details
 
