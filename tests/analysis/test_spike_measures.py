@@ -17,6 +17,14 @@ def test_autocorrelograms_count_every_pair_in_whole_samples(steps, clock):
         np.testing.assert_allclose(found, pairs / (len(samples) * width / 20_000))
 
 
+@pytest.mark.parametrize("step", [1 / 20_000, 1 / 29_997.3])
+def test_a_dense_train_is_counted_by_edges_with_the_same_result(step, monkeypatch):
+    train = 77 + step * np.sort(np.random.default_rng(0).integers(0, 20_000, 1500))
+    by_pairs = unit_metrics.autocorrelograms(train)
+    monkeypatch.setattr(unit_metrics, "_DENSE", 0)
+    np.testing.assert_array_equal(np.hstack(unit_metrics.autocorrelograms(train)), np.hstack(by_pairs))
+
+
 def test_drift_of_a_unit_that_stops_half_way():
     found = unit_metrics.drift_metrics(np.arange(2000) / 10, np.array([[0.0, 400.0]]), 0, 400)
     expected = {"firing_rate_cv": (40 / 39) ** 0.5, "firing_rate_instability": 0, "firing_rate_gini": 20 / 41}

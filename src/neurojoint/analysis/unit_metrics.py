@@ -11,6 +11,8 @@ WIDE_LAGS = np.arange(-500, 501) / 1000
 NARROW_LAGS = np.arange(-100, 101) / 2000
 _QUANTUM = 0.00025  # s; every edge of both autocorrelograms is a multiple of it
 _N_QUANTA = 2003
+_EDGE_QUANTA = np.sort(np.r_[1:202:2, 2:_N_QUANTA:4])
+_DENSE = 2000  # later spikes within the longest lag, on average; beyond it, visiting each pair is slower
 _CV2_BELOW = 1.95
 _BURST_INTERVAL = 0.006
 _RATE_BIN, _FEWEST_RATE_BINS, _MOST_RATE_BINS = 180.0, 40, 10_000
@@ -30,7 +32,7 @@ def interval_metrics(train: np.ndarray, spans: np.ndarray, refractory_period: fl
     """`train` holds the spikes in `spans`. The time between two spans is no interspike interval."""
     n = len(train)
     if n < 2:
-        return {}
+        return {"refractory_violations": 0.0} if n else {}
     steps = np.diff(train)
     after_gap = train.searchsorted(spans[1:, 0])
     steps[after_gap[(after_gap > 0) & (after_gap < n)] - 1] = np.nan
@@ -90,6 +92,11 @@ def _lag_counts(train: np.ndarray) -> np.ndarray:
     """Pairs of spikes: at 2k those exactly k quanta apart, and at 2k + 1 those between k and k + 1."""
     scaled, slack = (train - train[0]) / _QUANTUM, tolerance(train[[0, -1]]) / _QUANTUM
     counts = np.zeros(2 * _N_QUANTA + 1, dtype=np.int64)
+    if _pairs_below(scaled, _N_QUANTA) > _DENSE * len(scaled):
+        # Only the side of each edge matters, so all pairs between two edges go just below the second.
+        below = [_pairs_below(scaled, edge + side) for edge in _EDGE_QUANTA for side in (-slack, slack)]
+        counts[(2 * _EDGE_QUANTA[:, None] + [-1, 0]).ravel()] = np.diff(below, prepend=0)
+        return counts
     padded = np.r_[scaled, np.inf]
     later = np.arange(len(scaled))
     while len(later):
@@ -101,6 +108,10 @@ def _lag_counts(train: np.ndarray) -> np.ndarray:
         codes = (np.floor(lags + slack) + np.ceil(lags - slack)).astype(np.intp)
         counts += np.bincount(codes, minlength=len(counts))
     return counts
+
+
+def _pairs_below(train: np.ndarray, lag: float) -> int:
+    return int(train.searchsorted(train + lag).sum()) - len(train) * (len(train) + 1) // 2
 
 
 def acg_metrics(wide: np.ndarray, narrow: np.ndarray) -> dict[str, float]:
