@@ -235,3 +235,17 @@ def test_detected_ripples_serve_like_ingested_events(database, cli, tmp_path):
     assert cli("delete", "--table", "LFP", "--yes").status == 0
     assert {row["event_type"] for row in nj.EventType.to_dicts()} == set(ingested)
     assert not nj.TrialTensor & {"params": "ripples"}
+
+
+@pytest.mark.filterwarnings("ignore:.*No session has it so far")
+def test_histograms_and_metrics_wait_for_ripples_too(database):
+    record = ripple_session(events=[lasting("cue", "event", (1, 1.05))])
+    record.trials = [records.Trial(start=1.0, stop=2.0)]
+    database.store(record)
+    columns = {nj.PSTH: "exclude", nj.TrialPSTH: "exclude", nj.UnitMetrics: "discount"}
+    for table, column in columns.items():
+        nj.add_params(table, "quiet", **{column: "Ripples/default"})
+        assert not table().key_source & {"params": "quiet"}
+    LFP.populate()
+    Ripples.populate()
+    assert all(table().key_source & {"params": "quiet"} for table in columns)

@@ -25,11 +25,10 @@ def has_spikes() -> str:
     return exists(Unit, "t.observed_duration > 0")
 
 
-def jobs_of(parameters: Any, *conditions: str) -> Any:
-    """Each session with each parameter set, where the SQL conditions hold."""
-    if "exclude" in parameters.default:
-        conditions = (*conditions, has_excluded_detections())
-    return restricted(Session.proj() * parameters, *conditions).proj()
+def jobs_of(parameters: Any, *conditions: str, owner: Any = Session) -> Any:
+    """Each row of `owner` with each parameter set, where the SQL conditions hold."""
+    waits = (has_excluded_detections(name) for name in ("exclude", "discount") if name in parameters.default)
+    return restricted(owner.proj() * parameters, *conditions, *waits).proj()
 
 
 def fetch_spikes(key: Key) -> tuple[list[np.ndarray], Observation]:

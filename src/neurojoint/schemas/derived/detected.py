@@ -43,15 +43,15 @@ def delete_unowned_events(session: times.Key) -> None:
     )
 
 
-def has_excluded_detections() -> str:
-    """SQL for sessions joined to parameters: each detected type that `exclude` names is there.
+def has_excluded_detections(column: str = "exclude") -> str:
+    """SQL for sessions joined to parameters: each detected type that the column names is there.
 
     Without it a job would exclude the ripples or not, depending on which job ran first.
     """
-    listed = "CONCAT(',', REPLACE(exclude, ' ', ''), ',')"
+    listed = f"CONCAT(',', REPLACE({column}, ' ', ''), ',')"
     shortened = f"REPLACE({listed}, ',{RIPPLES_PREFIX}', '{RIPPLES_PREFIX}')"
     n_named = f"CHAR_LENGTH({listed}) - CHAR_LENGTH({shortened})"
-    return f"""exclude IS NULL OR {n_named} = 0 OR {n_named} <= (
+    return f"""{column} IS NULL OR {n_named} = 0 OR {n_named} <= (
         SELECT COUNT(*) FROM (
             SELECT subject AS su, session AS se, event_type FROM {EventType.full_table_name}) d
         WHERE d.su = subject AND d.se = session AND POSITION('{RIPPLES_PREFIX}' IN d.event_type) = 1

@@ -68,9 +68,7 @@ def _check(values: dict[str, Any]) -> None:
 class _Histograms(Computed):
     def _jobs(self, owner: Any, *conditions: str) -> Any:
         needs = (times.has_event_type(self.parameters), trials.can_split_trials())
-        return times.restricted(
-            owner.proj() * self.parameters, activity.has_spikes(), *needs, *conditions
-        ).proj()
+        return activity.jobs_of(self.parameters, activity.has_spikes(), *needs, *conditions, owner=owner)
 
     def _add(
         self, key: dict[str, Any], params: dict[str, Any], moments: trials.Moments, write: Write
