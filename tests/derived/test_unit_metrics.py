@@ -77,6 +77,7 @@ def test_unobserved_time_is_not_silence(database):
     assert (steady["trough_to_peak"], steady["putative_type"]) == (pytest.approx(0.3), "Narrow Interneuron")
     assert (single["firing_rate"], single["cv2"], single["putative_type"]) == (None, None, None)
     assert (silent["firing_rate"], absent["firing_rate"], absent["mean_firing_rate"]) == (0, None, None)
+    assert (single["refractory_violations"], silent["refractory_violations"]) == (0, None)
     first = {**key, "unit": 0, "params": "default"}
     assert (nj.UnitMetrics & first).fetch1("firing_rate") == pytest.approx(600 / 49.9)
     never, rem = (nj.UnitMetrics.State & first).to_dicts()
@@ -88,3 +89,13 @@ def test_unobserved_time_is_not_silence(database):
     assert acg.sel(unit=0, lag=0.1) == pytest.approx(497 / 500 / 0.001)
     with pytest.raises(nj.UsageError, match="Restrict by params"):
         nj.UnitMetrics.to_xarray()
+
+
+def test_a_deleted_unit_is_computed_again(database):
+    for name in ("one", "other"):
+        database.store(spikes_only([1.0, 2.0], [3.0, 5.0], name=name))
+    nj.UnitMetrics.populate()
+    assert (nj.UnitMetrics & {"session": "one", "unit": 1}).delete(prompt=False) == 2
+    assert (nj.UnitMetrics & {"unit": 9}).delete(prompt=False) == 0
+    assert nj.UnitMetrics.populate()["success_count"] == 1
+    assert [row["firing_rate"] for row in nj.UnitMetrics.to_dicts()] == pytest.approx([2, 1, 2, 1])

@@ -115,6 +115,18 @@ class Computed(Table, dj.Computed, metaclass=MasterMeta):
         return made
 
 
+class PerSession(Computed):
+    """A table in which one job makes several rows: all those of a session and a parameter set."""
+
+    def delete(self, *args: Any, **options: Any) -> int:
+        """Takes along the job's other rows. While one is left the job counts as done, so the deleted ones
+        would never be computed again."""
+        self._refuse_ignored_names()
+        jobs = {(key["subject"], key["session"], key["params"]) for key in self.keys()}
+        keys = [dict(zip(("subject", "session", "params"), job, strict=True)) for job in jobs]
+        return super(PerSession, type(self) & keys).delete(*args, **options)
+
+
 def _hold_session(connection: Any, key: dict[str, Any]) -> None:
     """Makes a delete or a replace of the session wait for this transaction, or this one for it."""
     sql = f"SELECT 1 FROM {Session.full_table_name} WHERE subject = %s AND session = %s"

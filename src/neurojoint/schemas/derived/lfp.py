@@ -15,7 +15,7 @@ from neurojoint.database.writing import Write
 from neurojoint.errors import UsageError
 from neurojoint.schemas import ephys, series  # noqa: F401
 from neurojoint.schemas.base import TIMING_COLUMNS, Part
-from neurojoint.schemas.computed import CODE_VERSION_COLUMN, Computed
+from neurojoint.schemas.computed import CODE_VERSION_COLUMN, PerSession
 from neurojoint.schemas.derived import samples, schema, times
 from neurojoint.schemas.derived.detected import refuse_detected_types
 from neurojoint.schemas.ephys import Recording
@@ -55,7 +55,7 @@ class LFPParams(ParameterTable):
 
 
 @schema
-class LFP(Computed):
+class LFP(PerSession):
     definition = f"""
     # The local field potential of a recording
     -> Recording
@@ -104,12 +104,6 @@ class LFP(Computed):
             }
             write.add(LFP, [self.stamped(own_key, **columns)])
             write.add(LFP.Channel, ({**own_key, "channel": channel} for channel in np.unique(channels)))
-
-    def delete(self, *args: Any, **options: Any) -> int:
-        """Takes along the session's other rows of the same parameter set: one job makes them all."""
-        self._refuse_ignored_names()
-        jobs = [{**times.session_of(key), "params": key["params"]} for key in self.keys()]
-        return super(LFP, LFP & jobs).delete(*args, **options)
 
     def to_xarray(
         self,

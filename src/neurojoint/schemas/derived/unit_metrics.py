@@ -12,7 +12,7 @@ from neurojoint.database.writing import Write
 from neurojoint.errors import UsageError
 from neurojoint.schemas import series
 from neurojoint.schemas.base import Part
-from neurojoint.schemas.computed import CODE_VERSION_COLUMN, Computed
+from neurojoint.schemas.computed import CODE_VERSION_COLUMN, PerSession
 from neurojoint.schemas.derived import activity, schema, times
 from neurojoint.schemas.ephys import Unit
 from neurojoint.schemas.parameters import PARAMS_COLUMNS, ParameterTable, require
@@ -56,7 +56,7 @@ class UnitMetricsParams(ParameterTable):
 
 
 @schema
-class UnitMetrics(Computed):
+class UnitMetrics(PerSession):
     definition = f"""
     # The measures of one unit, as CellExplorer defines them. One that cannot be taken is null.
     -> Unit
