@@ -7,19 +7,23 @@ from typing import Any
 import numpy as np
 
 
-def trials_at(times: np.ndarray, trials: Any, ends: np.ndarray | None = None) -> np.ndarray:
-    """For each time the latest-starting of the (start, stop) trials that holds it and its end, or -1.
-
-    A trial with no stop lasts until the next starts; the last of them, as long as the longest.
-    """
+def trial_spans(trials: Any) -> np.ndarray:
+    """(trial, 2) of (start, stop) pairs. A trial with no stop lasts until the next starts; the last of them,
+    as long as the longest."""
     starts, stops = np.array(trials, dtype=np.float64).reshape(-1, 2).T
+    known = np.unique(starts[np.isfinite(starts)])
+    last_stop = known[-1] + np.diff(known).max() if len(known) > 1 else np.inf
+    following = np.r_[known, last_stop][known.searchsorted(starts, "right")]
+    return np.column_stack([starts, np.where(np.isnan(stops), following, stops)])
+
+
+def trials_at(times: np.ndarray, trials: Any, ends: np.ndarray | None = None) -> np.ndarray:
+    """For each time the last of the (start, stop) trials to have started, if it holds the time and its end;
+    else -1."""
+    starts, stops = trial_spans(trials).T
     timed = np.argsort(starts, kind="stable")[: np.count_nonzero(np.isfinite(starts))]
     if not len(timed):
         return np.full(len(times), -1)
-    starts, stops = starts[timed], stops[timed]
-    following = np.r_[starts[1:], starts[-1] + max(np.diff(starts), default=np.inf)]
-    latest = starts.searchsorted(times, "right") - 1
-    holds = (latest >= 0) & (
-        (times if ends is None else ends) <= np.where(np.isnan(stops), following, stops)[latest]
-    )
+    latest = starts[timed].searchsorted(times, "right") - 1
+    holds = (latest >= 0) & ((times if ends is None else ends) <= stops[timed][latest])
     return np.where(holds, timed[latest], -1)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from neurojoint.analysis import intervals, limits
+from neurojoint.analysis.trial_links import trial_spans
 from neurojoint.schemas.derived import times
 from neurojoint.schemas.derived.times import TRIAL_TIMES, Key, exists, session_of
 from neurojoint.schemas.parameters import require
@@ -169,16 +170,6 @@ def trial_conditions(key: Key, split_by: str) -> dict[str, list[int]]:
     return dict(conditions)
 
 
-def trial_intervals(key: Key) -> np.ndarray:
-    """(trial, 2). A trial with no stop lasts until the next starts; the last, as long as is usual."""
-    rows = (Trial & session_of(key)).proj("start", "stop").to_dicts()
-    starts, stops = _column(rows, "start"), _column(rows, "stop")
-    known = np.unique(starts[np.isfinite(starts)])
-    last_stop = known[-1] + np.median(np.diff(known)) if len(known) > 1 else np.inf
-    following = np.r_[known, last_stop][known.searchsorted(starts, "right")]
-    return np.column_stack([starts, np.where(np.isnan(stops), following, stops)])
-
-
 def can_split_time() -> str:
     """Like `can_split_trials`, for the further splits of `time_conditions`."""
     kinds = (f"split_by = '{kind}' AND {exists(EventType, f't.kind = {kind!r}')}" for kind in _BY_KIND)
@@ -192,7 +183,7 @@ def time_conditions(key: Key, split_by: str) -> dict[Any, np.ndarray]:
         names = [row["event_type"] for row in (EventType & session_of(key) & {"kind": split_by}).to_dicts()]
         if names:
             return {name: times.event_intervals(key, [name]) for name in sorted(names)}
-    spans = trial_intervals(key)
+    spans = trial_spans([(row["start"], row["stop"]) for row in (Trial & session_of(key)).to_dicts()])
     if split_by == "trial":
         return {trial: intervals.merge(span) for trial, span in enumerate(spans)}
     return {name: intervals.merge(spans[trials]) for name, trials in trial_conditions(key, split_by).items()}
