@@ -67,6 +67,22 @@ def test_planted_fields_are_found_and_scored(database):
     assert (silent["peak_rate"], silent["spatial_information"], silent["p_value"]) == (0, None, None)
 
 
+def test_a_condition_is_scored_like_a_set_that_selects_only_it(database):
+    experiment = simulate(duration=200, n_units=3)
+    positions = [tracked(experiment.position_times, experiment.position)]
+    key = database.store(spikes_only(*experiment.spike_times, positions=positions))
+    nj.add_params("RateMap", "both", bins=15, shuffles=9, split_by="direction")
+    nj.add_params("RateMap", "back", bins=15, shuffles=9, direction="decreasing")
+    nj.RateMap.populate()
+    alone = (nj.RateMap.Unit & {"params": "back"}).to_dicts()
+    split = (nj.RateMap.Condition & {"condition_name": "decreasing"}).to_dicts()
+    assert alone[0]["n_fields"] and alone[0]["p_value"] and alone[0]["stability"]
+    for expected, found in zip(alone, split, strict=True):
+        assert {name: found[name] for name in expected} == pytest.approx(expected | {"params": "both"})
+    fields = rate_map(key, "both").to_xarray(split=True).field.sel(condition="decreasing")
+    np.testing.assert_array_equal(fields, rate_map(key, "back").to_xarray().field)
+
+
 def test_maps_by_state_direction_and_trial(database):
     """Laps of 4 s; units fire at 20 Hz on the way out in the first two. The second is lost at 8 s."""
     times = np.arange(1600) / 100 + 0.005
@@ -130,6 +146,10 @@ def test_maps_by_state_direction_and_trial(database):
         rates = rate_map(key, name).to_xarray(split=True)
         assert rates.dims == ("condition", "unit", "x") and rates.condition.values.tolist() == list(expected)
         np.testing.assert_allclose(rates.mean("x"), list(expected.values()), rtol=0.03, err_msg=name)
+        scores = (nj.RateMap.Condition & key & {"params": name, "unit": 0}).to_dicts()
+        assert {row["condition_name"]: row["mean_rate"] for row in scores} == pytest.approx(
+            {str(condition): both[0] for condition, both in expected.items()}, rel=0.03
+        )
     assert rate_map(key, "all").to_xarray().x[1] == pytest.approx(75 * 2**0.5, rel=0.01)
     assert rate_map(key, "scaled").fetch1("speed_threshold") == pytest.approx(0.02, rel=0.01)
     with pytest.raises(nj.UsageError, match="has no split_by"):

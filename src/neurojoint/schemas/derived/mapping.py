@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 _DIRECTIONS = {"increasing": 1, "decreasing": -1}
 _AUTOMATIC_CM_PER_S, _AUTOMATIC_SHARE_PER_S = 2.0, 0.02
+
+CellRows = Iterable[tuple[int, dict[str, Any]]]  # each with the place of its cell among the maps
 
 PARAMETER_COLUMNS = f"""
     bins             : int32          # along each axis
@@ -72,6 +74,7 @@ MAP_COLUMNS = """
     conditions = null          : <npy@arrays>   # what split_by found
     condition_maps = null      : <npy@arrays>   # (condition, cell, x[, y])
     condition_occupancy = null : <npy@arrays>
+    condition_fields = null    : <npy@arrays>   # as field_numbers
 """
 CELL_COLUMNS = """
     dwell_time                 : float64   # s in the visited bins
@@ -82,6 +85,11 @@ CELL_COLUMNS = """
     stability = null           : float64   # correlation between the maps of the two halves of the time
     n_fields                   : int32
     p_value = null             : float64   # of spatial_information among the shuffles
+"""
+CONDITION_COLUMNS = """
+    condition_number : int32           # from 0
+    ---
+    condition_name   : varchar(4000)   # what split_by found
 """
 FIELD_COLUMNS = """
     field                 : int32     # from 0, highest first
@@ -132,30 +140,42 @@ def needs(parameters: Any) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Mapped:
-    columns: dict[str, Any]  # MAP_COLUMNS
+class _Scored:
+    """The maps of all cells over one selection of time, with their fields."""
+
     whole: maps.Maps
     grid: maps.Grid
-    cell_fields: list[list[fields.Field]]
+    cell_fields: tuple[list[fields.Field], ...]
+    field_numbers: np.ndarray
 
-    def cell_rows(self, peak_column: str, mean_column: str) -> Iterator[dict[str, Any]]:
+    @classmethod
+    def of(cls, whole: maps.Maps, grid: maps.Grid, params: dict[str, Any]) -> _Scored:
+        rules = fields.FieldRules(
+            *(params[f"field_{n}"] for n in ("threshold", "min_peak", "min_bins", "min_dwell"))
+        )
+        cells = zip(whole.values, whole.occupancy, strict=True)
+        found, numbers = zip(*(fields.find_fields(*cell, grid, rules) for cell in cells), strict=True)
+        return cls(whole, grid, found, np.array(numbers, np.min_scalar_type(-1 - max(map(len, found)))))
+
+    def cell_rows(self, quantity: str) -> CellRows:
         values, occupancy = self.whole.values, self.whole.occupancy
         information, sparsity = maps.information(values, occupancy), maps.sparsity(values, occupancy)
         for cell, found in enumerate(self.cell_fields):
             highest, where = maps.peak(values[cell], self.grid)
-            yield {
+            row = {
                 "dwell_time": occupancy[cell][~np.isnan(values[cell])].sum(),
                 "spatial_information": information[cell],
                 "sparsity": sparsity[cell],
-                peak_column: highest,
-                mean_column: self.whole.mean[cell],
+                f"peak_{quantity}": highest,
+                f"mean_{quantity}": self.whole.mean[cell],
                 **_by_axis("peak", where),
                 "stability": self.whole.stability[cell],
                 "n_fields": len(found),
                 "p_value": self.whole.p_value[cell],
             }
+            yield cell, row
 
-    def field_rows(self) -> Iterator[tuple[int, dict[str, Any]]]:
+    def field_rows(self) -> CellRows:
         for cell, found in enumerate(self.cell_fields):
             for number, field in enumerate(found):
                 places = _by_axis("field_peak", field.peak_at) | _by_axis("field_center", field.center)
@@ -171,7 +191,16 @@ def _by_axis(prefix: str, values: list[float]) -> dict[str, float]:
 ActivityOf = Callable[[tracking.Track, np.ndarray], list[maps.Activity]]
 
 
-def compute(key: Key, params: dict[str, Any], activity_of: ActivityOf, write: Write) -> Mapped:
+@dataclass(frozen=True)
+class Mapped:
+    columns: dict[str, Any]  # MAP_COLUMNS
+    cells: CellRows
+    fields: CellRows
+    conditions: CellRows
+
+
+def compute(key: Key, params: dict[str, Any], activity_of: ActivityOf, quantity: str, write: Write) -> Mapped:
+    """`quantity` ends the names of the columns for a map's peak and mean."""
     chosen = {"position": params["position"]} if params["position"] else {"is_main": True}
     row = (Position & times.session_of(key) & chosen).fetch1()
     sample_times = series.timing_of(row).times()
@@ -187,26 +216,31 @@ def compute(key: Key, params: dict[str, Any], activity_of: ActivityOf, write: Wr
     if params["direction"]:
         selected = intervals.intersect(selected, _directions(track)[params["direction"]])
     mapper = maps.Mapper(grid, places, params["smooth"], params["min_occupancy"])
-    whole = mapper.maps(activity_of(track, selected), params["shuffles"], params["seed"])
-    rules = fields.FieldRules(
-        *(params[f"field_{n}"] for n in ("threshold", "min_peak", "min_bins", "min_dwell"))
-    )
-    cells = zip(whole.values, whole.occupancy, strict=True)
-    found, numbers = zip(*(fields.find_fields(*cell, grid, rules) for cell in cells), strict=True)
+
+    def scored(spans: np.ndarray, shuffles: int) -> _Scored:
+        return _Scored.of(mapper.maps(activity_of(track, spans), shuffles, params["seed"]), grid, params)
+
+    unsplit = scored(selected, params["shuffles"])
     columns = {
         "position": row["position"],
         "position_unit": row["data_unit"],
         "speed_threshold": threshold,
         **{f"{axis}_edges": edges for axis, edges in zip("xy", grid.edges, strict=False)},
-        "maps": whole.values,
-        "occupancy": whole.occupancy,
-        "field_numbers": np.array(numbers, dtype=np.min_scalar_type(-1 - max(map(len, found)))),
+        "maps": unsplit.whole.values,
+        "occupancy": unsplit.whole.occupancy,
+        "field_numbers": unsplit.field_numbers,
     }
+    split_rows: CellRows = []
     if split_by := params["split_by"]:
         conditions = _directions(track) if split_by == "direction" else trials.time_conditions(key, split_by)
-        parts = (activity_of(track, intervals.intersect(selected, spans)) for spans in conditions.values())
-        columns |= _split_columns(list(conditions), map(mapper.maps, parts), whole.values.shape, write)
-    return Mapped(columns, whole, grid, list(found))
+        # Rotating a single pass through a field only moves the field.
+        shuffles = 0 if split_by == "trial" else params["shuffles"]
+        parts = (scored(intervals.intersect(selected, spans), shuffles) for spans in conditions.values())
+        split_columns, split_rows = _split(
+            list(conditions), parts, unsplit.field_numbers.shape, quantity, write
+        )
+        columns |= split_columns
+    return Mapped(columns, unsplit.cell_rows(quantity), unsplit.field_rows(), split_rows)
 
 
 def _on_axes(position: np.ndarray, axes: str | None) -> np.ndarray:
@@ -229,16 +263,21 @@ def _directions(track: tracking.Track) -> dict[Any, np.ndarray]:
     return {name: track.intervals_of(heading == sign) for name, sign in _DIRECTIONS.items()}
 
 
-def _split_columns(
-    names: list[Any], parts: Iterator[maps.Maps], shape: tuple[int, ...], write: Write
-) -> dict[str, Any]:
+def _split(
+    names: list[Any], parts: Iterator[_Scored], shape: tuple[int, ...], quantity: str, write: Write
+) -> tuple[dict[str, Any], CellRows]:
     shape = (len(names), *shape)
     limits.check_size(shape, 4 * limits.IN_MEMORY, "The maps of split_by", "Use fewer bins, or one axis.")
-    values, occupancy = (write.batch.allocate(shape, np.float32) for _ in range(2))
-    for number, part in enumerate(parts):
-        values.write(number, part.values[None])
-        occupancy.write(number, part.occupancy[None])
-    return {"conditions": np.array(names), "condition_maps": values, "condition_occupancy": occupancy}
+    values, occupancy, numbers = (write.batch.allocate(shape, dtype) for dtype in ("f4", "f4", "i4"))
+    rows = []
+    for number, (name, part) in enumerate(zip(names, parts, strict=True)):
+        values.write(number, part.whole.values[None])
+        occupancy.write(number, part.whole.occupancy[None])
+        numbers.write(number, part.field_numbers[None])
+        condition = {"condition_number": number, "condition_name": str(name)}
+        rows += [(cell, row | condition) for cell, row in part.cell_rows(quantity)]
+    stored = {"condition_maps": values, "condition_occupancy": occupancy, "condition_fields": numbers}
+    return {"conditions": np.array(names), **stored}, rows
 
 
 def labelled(row: dict[str, Any], cells: dict[str, Any], name: str, units: str, split: bool) -> xr.DataArray:
@@ -258,6 +297,7 @@ def labelled(row: dict[str, Any], cells: dict[str, Any], name: str, units: str, 
     else:
         values, occupancy = row["condition_maps"].load(), row["condition_occupancy"].load()
         dims, coordinates["condition"] = ["condition", *dims], row["conditions"].load()
+        coordinates["field"] = (dims, row["condition_fields"].load())
     coordinates["occupancy"] = (dims, occupancy, {"units": "s"})
     attrs = activity.attributes(row, units, "position", "speed_threshold")
     return xr.DataArray(values, coordinates, dims, name, attrs)

@@ -19,6 +19,12 @@ from neurojoint.schemas.session import Position, Session  # noqa: F401
 if TYPE_CHECKING:
     import xarray as xr
 
+_SCORE_COLUMNS = f"""
+    peak_rate = null : float64   # Hz
+    mean_rate = null : float64   # Hz, in the visited bins
+    {mapping.CELL_COLUMNS}
+"""
+
 
 @schema
 class RateMapParams(ParameterTable):
@@ -49,9 +55,7 @@ class RateMap(Computed):
         -> master
         -> ephys.Unit
         ---
-        peak_rate = null : float64   # Hz
-        mean_rate = null : float64   # Hz, in the visited bins
-        {mapping.CELL_COLUMNS}
+        {_SCORE_COLUMNS}
         """
 
     class Field(Part):
@@ -60,6 +64,15 @@ class RateMap(Computed):
         -> master
         -> ephys.Unit
         {mapping.FIELD_COLUMNS}
+        """
+
+    class Condition(Part):
+        definition = f"""
+        # The scores of the map of one unit in one condition of split_by
+        -> master
+        -> ephys.Unit
+        {mapping.CONDITION_COLUMNS}
+        {_SCORE_COLUMNS}
         """
 
     @property
@@ -72,10 +85,14 @@ class RateMap(Computed):
         def activity_of(track: Track, selected: np.ndarray) -> list[maps.Activity]:
             return maps.spike_activity(track, trains, observation.during(selected))
 
-        mapped = mapping.compute(key, params, activity_of, write)
+        mapped = mapping.compute(key, params, activity_of, "rate", write)
         write.add(type(self), [self.stamped(key, **mapped.columns)])
-        scores = enumerate(mapped.cell_rows("peak_rate", "mean_rate"))
-        for part, rows in ((RateMap.Unit, scores), (RateMap.Field, mapped.field_rows())):
+        parts = {
+            RateMap.Unit: mapped.cells,
+            RateMap.Field: mapped.fields,
+            RateMap.Condition: mapped.conditions,
+        }
+        for part, rows in parts.items():
             write.add(part, ({**key, "unit": unit, **row} for unit, row in rows))
 
     def to_xarray(self, *, split: bool = False) -> xr.DataArray:

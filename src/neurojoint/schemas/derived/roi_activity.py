@@ -44,6 +44,11 @@ _ROI_COLUMNS = """
     roi_traces : <npy@arrays>   # the series that each comes from
     data_unit  : varchar(64)
 """
+_SCORE_COLUMNS = f"""
+    peak_value = null : float64
+    mean_value = null : float64   # in the visited bins
+    {mapping.CELL_COLUMNS}
+"""
 _TIMED = "start IS NOT NULL AND stop > start"
 
 
@@ -265,9 +270,7 @@ class TraceMap(Computed):
         -> master
         -> imaging.ROI
         ---
-        peak_value = null : float64
-        mean_value = null : float64   # in the visited bins
-        {mapping.CELL_COLUMNS}
+        {_SCORE_COLUMNS}
         """
 
     class Field(Part):
@@ -276,6 +279,15 @@ class TraceMap(Computed):
         -> master
         -> imaging.ROI
         {mapping.FIELD_COLUMNS}
+        """
+
+    class Condition(Part):
+        definition = f"""
+        # The scores of the map of one ROI in one condition of split_by
+        -> master
+        -> imaging.ROI
+        {mapping.CONDITION_COLUMNS}
+        {_SCORE_COLUMNS}
         """
 
     @property
@@ -298,10 +310,14 @@ class TraceMap(Computed):
                 first += len(traces)
             return groups
 
-        mapped, rois = mapping.compute(key, params, activity_of, write), inputs.columns["rois"]
+        mapped, rois = mapping.compute(key, params, activity_of, "value", write), inputs.columns["rois"]
         write.add(type(self), [self.stamped(key, **inputs.columns, **mapped.columns)])
-        scores = enumerate(mapped.cell_rows("peak_value", "mean_value"))
-        for part, rows in ((TraceMap.ROI, scores), (TraceMap.Field, mapped.field_rows())):
+        parts = {
+            TraceMap.ROI: mapped.cells,
+            TraceMap.Field: mapped.fields,
+            TraceMap.Condition: mapped.conditions,
+        }
+        for part, rows in parts.items():
             write.add(part, ({**key, "roi": rois[cell], **row} for cell, row in rows))
 
     def to_xarray(self, *, split: bool = False) -> xr.DataArray:
