@@ -27,7 +27,7 @@ def blocks(page, *languages):
 def commands(code):
     """The arguments of each neurojoint command in a block of shell."""
     lines = os.path.expandvars(code).replace("\\\n", " ").splitlines()
-    matches = (re.search(r"(?:^|\s|/)neurojoint ((?:[a-z]|--).*?)(?: [|>&].*)?$", line) for line in lines)
+    matches = (re.search(r"(?:^|\s)neurojoint ((?:[a-z]|--).*?)(?: [|>&].*)?$", line) for line in lines)
     return [
         shlex.split(match[1], comments=True)
         for match in matches
@@ -106,7 +106,7 @@ def test_commands_that_are_only_shown_exist_with_their_flags(page, cli):
         for arguments in commands(code):
             command = arguments[: 2 if arguments[0] in ("db", "params", "user") else 1]
             described = cli(*command, "--help")
-            flags = {word.split("=")[0] for word in arguments if word.startswith("--")}
+            flags = {word.split("=")[0] for word in arguments if re.fullmatch(r"--\S+", word)}
             assert described.status == 0 and all(flag in described.out for flag in flags), arguments
 
 

@@ -61,7 +61,9 @@ def add(
     if not account.created_here:
         say("This account was on the server before: it keeps its password and any other rights.")
     if connection.settings.address is None:
-        say("The embedded database serves only your own login. To share one, set NEUROJOINT_URL to a server.")
+        say(
+            "On the embedded database, accounts are only logins for `serve`. To share more, set NEUROJOINT_URL."
+        )
 
 
 def _read_line() -> str:

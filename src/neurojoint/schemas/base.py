@@ -11,6 +11,7 @@ import datajoint as dj
 from datajoint.condition import AndList
 from datajoint.user_tables import PartMeta, TableMeta, supported_class_attrs
 
+from neurojoint.database.definitions import master_of
 from neurojoint.errors import NeurojointError, UsageError
 from neurojoint.schemas.query import Query
 from neurojoint.schemas.selection import Selection
@@ -99,7 +100,8 @@ class MasterMeta(TableMeta):
 class _PartMeta(PartMeta):
     @property
     def table_name(cls) -> str | None:
-        return cls.master and f"{cls.master.table_name}__{_snake_case(cls.__name__)}"
+        master = master_of(cls)
+        return master and f"{master.table_name}__{_snake_case(cls.__name__)}"
 
 
 class Manual(Table, dj.Manual, metaclass=MasterMeta):
