@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import datajoint as dj
 
-from neurojoint.database import layout, roles
+from neurojoint.database import grants, layout, roles
 from neurojoint.database.accounts import Grantor, Rights
 from neurojoint.database.connection import Connection
-from neurojoint.database.grants_mysql import MySQLGrantor
-from neurojoint.database.grants_postgresql import PostgreSQLGrantor, share_user_schema
 from neurojoint.database.layout import TableName
 from neurojoint.schemas import catalog, views
 from neurojoint.schemas.log import Deletion
@@ -30,8 +27,7 @@ def grantor(connection: Connection) -> Grantor:
     writes = {TableName.of(table): _member_writes(table) for table in catalog.all_tables()}
     writes |= {catalog.job_table_name(table): _ANY_WRITE for table in catalog.computed_tables()}
     schemas = [connection.schema_name(suffix) for suffix in ("meta", *catalog.SCHEMAS, views.SUFFIX)]
-    kind = PostgreSQLGrantor if layout.is_postgresql(connection) else MySQLGrantor
-    return kind(connection, Rights(schemas, writes))
+    return grants.grantor(connection, Rights(schemas, writes))
 
 
 def _member_writes(table: Any) -> str:
@@ -42,17 +38,11 @@ def _member_writes(table: Any) -> str:
     return "INSERT, DELETE" + _UPDATES.get(table, "")
 
 
-def as_one_change(connection: Connection) -> AbstractContextManager:
-    """A transaction on PostgreSQL. MySQL commits each change of a table or a privilege by itself."""
-    return connection.transaction if layout.is_postgresql(connection) else nullcontext()
-
-
 def own_schema(connection: Connection) -> Any:
     roles.require_role(connection, roles.MEMBER, "have a schema")
     name = roles.user_schema_name(connection, connection.login_name())
     with connection.lock("users"):
         if name not in layout.schemas(connection):
             connection.create_schema(name)
-        if layout.is_postgresql(connection):
-            share_user_schema(connection, name)
+        grants.let_the_lab_read(connection, name)
     return dj.Schema(name, connection=connection, create_schema=False)

@@ -9,7 +9,7 @@ import datajoint as dj
 from datajoint import instance as dj_instance
 from datajoint.heading import Heading
 
-from neurojoint.database import accounts, facts, roles
+from neurojoint.database import accounts, facts, grants, roles
 from neurojoint.database.connection import Connection
 from neurojoint.database.definitions import master_of
 from neurojoint.database.settings import Settings, load_settings
@@ -169,6 +169,6 @@ def furnish(connection: Connection) -> None:
         if catalog.job_table_name(table).name not in present:
             table.jobs.declare()
     accounts.create_list(connection)
-    with connection.lock("users"), access.as_one_change(connection):
+    with connection.lock("users"), grants.as_one_change(connection):
         views.create_views(connection)
         access.grantor(connection).cover_new_tables(list(accounts.accounts(connection).values()))

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from neurojoint.database import facts, migrations, roles
+from neurojoint.database import facts, grants, migrations, roles
 from neurojoint.database.connection import Connection
 from neurojoint.database.migrations import Migration
-from neurojoint.schemas import access, activation, views
+from neurojoint.schemas import activation, views
 
 
 def pending(connection: Connection) -> list[Migration]:
@@ -33,7 +33,7 @@ def _run(connection: Connection, migration: Migration) -> None:
     facts.write_facts(connection, **{facts.STEPS_DONE: done})
     views.drop_views(connection)
     for number, step in enumerate(migration.steps[done:], done + 1):
-        with access.as_one_change(connection):
+        with grants.as_one_change(connection):
             step(connection)
             facts.write_facts(connection, **{facts.STEPS_DONE: number})
     facts.write_facts(connection, format_version=migration.version, **{facts.STEPS_DONE: 0})

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from neurojoint.database import accounts, roles
+from neurojoint.database import accounts, grants, roles
 from neurojoint.database.accounts import Account, Grantor
 from neurojoint.database.connection import DATABASE_ERRORS, Connection
 from neurojoint.errors import NeurojointError, UsageError, one_line, unknown_name
@@ -74,7 +74,7 @@ def _refuse_own_account(connection: Connection, name: str) -> None:
 @contextmanager
 def _managing(connection: Connection, name: str) -> Iterator[Grantor]:
     try:
-        with connection.lock("users"), access.as_one_change(connection):
+        with connection.lock("users"), grants.as_one_change(connection):
             yield access.grantor(connection)
     except DATABASE_ERRORS as error:
         cause = one_line(" ".join(map(str, error.args[:2])))[:300]
