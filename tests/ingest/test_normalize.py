@@ -151,3 +151,10 @@ def test_interval_arithmetic_agrees_with_sets(first, second):
     assert members(intervals.intersect(first, second)) == points(first) & points(second)
     assert members(intervals.subtract(first, second)) == points(first) - points(second)
     assert intervals.duration(intervals.merge(first)) == len(points(first))
+
+
+def test_a_pause_that_the_source_does_not_mark_is_pointed_out():
+    steady = np.arange(0, 100, 0.005)
+    assert not any("No unit fires" in note for note in normalized(spikes_only(steady, [50])).notes)
+    paused = normalized(spikes_only(steady[(steady < 40) | (steady > 60)], [50.5]))
+    assert "at least 19 s in all, first near 40 s" in paused.notes[-1]

@@ -7,14 +7,13 @@ import dataclasses
 import numpy as np
 
 from neurojoint import records
-from neurojoint.analysis import intervals
 from neurojoint.analysis.trial_links import trials_at
 from neurojoint.ingest.checks import check_session
 from neurojoint.ingest.reader import Options, how_to_give
+from neurojoint.ingest.recorded import settle_recorded_time
 
 UNKNOWN_SUBJECT = "unknown"
 _SEXES = {"m": "M", "male": "M", "f": "F", "female": "F", "u": None, "unknown": None, "": None}
-_FAR_FROM_SPIKES = 86_400.0  # s; a time this far from every spike is on another clock
 
 
 def normalize(session: records.Session, options: Options) -> None:
@@ -33,8 +32,7 @@ def normalize(session: records.Session, options: Options) -> None:
         _tidy_events(events, session)
     for position in session.positions:
         _sort_position(position, session.notes)
-    _settle_recorded(session)
-    _settle_observed(session)
+    settle_recorded_time(session)
 
 
 def _apply_options(session: records.Session, options: Options) -> None:
@@ -155,72 +153,3 @@ def _sort_position(position: records.Position, notes: list[str]) -> None:
     notes.append(
         f"{position.name}: sorted by time; {len(times) - len(timed)} sample(s) without a time were left out."
     )
-
-
-def _spike_span(units: list[records.Unit]) -> np.ndarray | None:
-    ends = [
-        unit.spike_times[[0, -1]] for unit in units if unit.spike_times is not None and len(unit.spike_times)
-    ]
-    # An interval excludes its stop, so the span ends just after the last spike.
-    return np.array([np.min(ends), np.nextafter(np.max(ends), np.inf)]) if ends else None
-
-
-def _settle_recorded(session: records.Session) -> None:
-    spikes = _spike_span(session.units)
-    recorded = intervals.merge([] if session.recorded is None else session.recorded)
-    if not len(recorded):
-        recorded = _inferred_recorded(session, spikes)
-    elif spikes is not None and (spikes[0] < recorded[0, 0] or spikes[1] > recorded[-1, 1]):
-        if max(recorded[0, 0] - spikes[0], spikes[1] - recorded[-1, 1]) > 0.01:
-            session.notes.append(
-                f"Spikes run from {spikes[0]:g} to {spikes[1]:g} s, beyond the recording's "
-                f"{recorded[0, 0]:g} to {recorded[-1, 1]:g} s. The recorded time was widened to hold them."
-            )
-        recorded[0, 0], recorded[-1, 1] = min(recorded[0, 0], spikes[0]), max(recorded[-1, 1], spikes[1])
-    session.recorded = recorded if len(recorded) else None
-
-
-def _inferred_recorded(session: records.Session, spikes: np.ndarray | None) -> np.ndarray:
-    if session.units and all(unit.observed is not None for unit in session.units):
-        return intervals.merge(np.vstack([np.reshape(unit.observed, (-1, 2)) for unit in session.units]))  # type: ignore[arg-type]
-    voltage = intervals.merge(
-        np.vstack([np.empty((0, 2)), *(item.timing.intervals() for item in session.recordings)])
-    )
-    if len(voltage) and all(
-        intervals.contains(voltage, np.asarray(unit.spike_times)).all() for unit in session.units
-    ):
-        return voltage
-    if not session.units:
-        return np.empty((0, 2))
-    trial_times = np.array([(trial.start, trial.stop) for trial in session.trials], dtype=np.float64)
-    others = np.concatenate(
-        [trial_times.ravel(), *(item.timing.intervals().ravel() for item in session.positions)]
-    )
-    others = others[np.isfinite(others)]
-    if spikes is not None:
-        others = np.r_[
-            spikes, others[(others > spikes[0] - _FAR_FROM_SPIKES) & (others < spikes[1] + _FAR_FROM_SPIKES)]
-        ]
-    if not len(others):
-        return np.empty((0, 2))
-    session.notes.append(
-        f"The source does not say when spikes were recorded. Rates and bins take {others.min():g} to "
-        f"{others.max():g} s, the span of its spikes, trials and position."
-    )
-    return intervals.merge([others.min(), others.max()])
-
-
-def _settle_observed(session: records.Session) -> None:
-    outside = 0
-    for unit in session.units:
-        if unit.observed is not None:
-            unit.observed = intervals.merge(unit.observed)
-        observed = session.recorded if unit.observed is None else unit.observed
-        times = np.asarray(unit.spike_times)
-        bounds = np.searchsorted(times, np.empty((0, 2)) if observed is None else observed)
-        outside += len(times) - int(np.diff(bounds).sum())
-    if outside:
-        session.notes.append(
-            f"{outside} spike(s) lie outside the time when their unit was observed. They are stored, "
-            "but rates and bins leave them out."
-        )

@@ -62,6 +62,5 @@ class Reader(Protocol):
 def how_to_give(option: str, example: object) -> str:
     """The remedy for a value that the files lack."""
     value = f'"{example}"' if isinstance(example, str) else example
-    return (
-        f"Give it with --set {option}={example}, or as {option} = {value} in neurojoint.toml beside the data."
-    )
+    in_file = f"{option} = {value} in neurojoint.toml beside the data"
+    return f"Give your own value, as in --set {option}={example}, or {in_file}."

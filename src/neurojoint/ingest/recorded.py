@@ -1,0 +1,104 @@
+"""When a session's spikes were recorded, which tells silence from missing data."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from neurojoint import records
+from neurojoint.analysis import intervals
+
+_FAR_FROM_SPIKES = 86_400.0  # s; a time this far from every spike is on another clock
+_SPIKES_MISSED = 100  # a silence is suspect where all units together usually fire this often
+
+
+def settle_recorded_time(session: records.Session) -> None:
+    """For a session whose spikes are sorted."""
+    _settle_recorded(session)
+    _settle_observed(session)
+
+
+def _spike_span(units: list[records.Unit]) -> np.ndarray | None:
+    ends = [
+        unit.spike_times[[0, -1]] for unit in units if unit.spike_times is not None and len(unit.spike_times)
+    ]
+    # An interval excludes its stop, so the span ends just after the last spike.
+    return np.array([np.min(ends), np.nextafter(np.max(ends), np.inf)]) if ends else None
+
+
+def _settle_recorded(session: records.Session) -> None:
+    spikes = _spike_span(session.units)
+    recorded = intervals.merge([] if session.recorded is None else session.recorded)
+    if not len(recorded):
+        recorded = _inferred_recorded(session, spikes)
+    elif spikes is not None and (spikes[0] < recorded[0, 0] or spikes[1] > recorded[-1, 1]):
+        if max(recorded[0, 0] - spikes[0], spikes[1] - recorded[-1, 1]) > 0.01:
+            session.notes.append(
+                f"Spikes run from {spikes[0]:g} to {spikes[1]:g} s, beyond the recording's "
+                f"{recorded[0, 0]:g} to {recorded[-1, 1]:g} s. The recorded time was widened to hold them."
+            )
+        recorded[0, 0], recorded[-1, 1] = min(recorded[0, 0], spikes[0]), max(recorded[-1, 1], spikes[1])
+    session.recorded = recorded if len(recorded) else None
+
+
+def _inferred_recorded(session: records.Session, spikes: np.ndarray | None) -> np.ndarray:
+    observed = [np.reshape(unit.observed, (-1, 2)) for unit in session.units if unit.observed is not None]
+    if observed and len(observed) == len(session.units):
+        return intervals.merge(np.vstack(observed))
+    voltage = intervals.merge(
+        np.vstack([np.empty((0, 2)), *(item.timing.intervals() for item in session.recordings)])
+    )
+    if len(voltage) and all(
+        intervals.contains(voltage, np.asarray(unit.spike_times)).all() for unit in session.units
+    ):
+        return voltage
+    if not session.units:
+        return np.empty((0, 2))
+    trial_times = np.array([(trial.start, trial.stop) for trial in session.trials], dtype=np.float64)
+    others = np.concatenate(
+        [trial_times.ravel(), *(item.timing.intervals().ravel() for item in session.positions)]
+    )
+    others = others[np.isfinite(others)]
+    if spikes is not None:
+        others = np.r_[
+            spikes, others[(others > spikes[0] - _FAR_FROM_SPIKES) & (others < spikes[1] + _FAR_FROM_SPIKES)]
+        ]
+    if not len(others):
+        return np.empty((0, 2))
+    session.notes.append(
+        f"The source does not say when spikes were recorded. Rates and bins take {others.min():g} to "
+        f"{others.max():g} s, the span of its spikes, trials and position."
+    )
+    if spikes is not None:
+        _note_silences(session, spikes)
+    return intervals.merge([others.min(), others.max()])
+
+
+def _note_silences(session: records.Session, spikes: np.ndarray) -> None:
+    """Pauses that the source does not mark look like this, but so can anaesthesia: the user must judge."""
+    trains = [np.asarray(unit.spike_times) for unit in session.units]
+    duration = spikes[1] - spikes[0]
+    width = max(1.0, _SPIKES_MISSED * duration / sum(map(len, trains)))
+    starts = spikes[0] + width * np.arange(duration // width)
+    for times in trains:
+        starts = starts[times.searchsorted(starts) == times.searchsorted(starts + width)]
+    if len(starts):
+        session.notes.append(
+            f"No unit fires for at least {len(starts) * width:.0f} s in all, first near {starts[0]:.0f} s. "
+            "That counts as silence; if the recording was paused, mark it as invalid time in the source."
+        )
+
+
+def _settle_observed(session: records.Session) -> None:
+    outside = 0
+    for unit in session.units:
+        if unit.observed is not None:
+            unit.observed = intervals.merge(unit.observed)
+        observed = session.recorded if unit.observed is None else unit.observed
+        times = np.asarray(unit.spike_times)
+        bounds = np.searchsorted(times, np.empty((0, 2)) if observed is None else observed)
+        outside += len(times) - int(np.diff(bounds).sum())
+    if outside:
+        session.notes.append(
+            f"{outside} spike(s) lie outside the time when their unit was observed. They are stored, "
+            "but rates and bins leave them out."
+        )
