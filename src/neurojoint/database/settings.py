@@ -91,14 +91,14 @@ def parse_url(url: str) -> Address:
         raise UsageError(f"The database URL cannot be read. {remedy}") from None
     if "@" in parts.path + parts.query + parts.fragment:
         raise UsageError(f"The database URL cannot be read. {remedy}")
-    password = options.pop("password", None) or unquote(parts.password or "")
+    password = options.pop("password", "") or unquote(parts.password or "")
     return Address(
         backend=backend,
-        host=options.pop("host", None) or unquote(parts.hostname or "localhost"),
+        host=options.pop("host", "") or unquote(parts.hostname or "localhost"),
         port=port,
-        user=options.pop("user", None) or unquote(parts.username or "") or None,
+        user=options.pop("user", "") or unquote(parts.username or "") or None,
         password=password or os.environ.get("NEUROJOINT_PASSWORD"),
-        database=options.pop("dbname", None) or unquote(parts.path.strip("/")) or None,
+        database=options.pop("dbname", "") or unquote(parts.path.strip("/")) or None,
         options=options,
     )
 
