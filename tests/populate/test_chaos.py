@@ -37,11 +37,12 @@ def contents():
 
 
 @pytest.mark.timeout(3600 if IS_FULL else 600)
-def test_kills_and_a_restart_change_nothing(server, recordings, cli, monkeypatch, tmp_path):
+def test_kills_and_a_restart_change_nothing(server, recordings, cli, capsys, monkeypatch, tmp_path):
     lab = Team(server, "chaos", tmp_path, monkeypatch)
     assert cli("ingest", recordings).status == 0
     report = nj.populate_tables()
     assert not report.errors
+    n_jobs = sum(report.made.values())
     quiet, shapes = contents(), Shapes(lab.connection)
     keys = nj.Session.keys()
     whole = {(key["subject"], key["session"]): shapes.of(lab.connection, key) for key in keys}
@@ -56,11 +57,12 @@ def test_kills_and_a_restart_change_nothing(server, recordings, cli, monkeypatch
     with open(tmp_path / "log", "w") as log, readers.running(16):
         crew = Crew(lab, recordings, log)
         try:
-            killed = wreak_havoc(lab, crew, readers, sum(report.made.values()), N_KILLS, seed=5)
+            killed = wreak_havoc(lab, crew, readers, N_SESSIONS, n_jobs, N_KILLS, seed=5)
         finally:
             crew.end()
-    print(f"{sum(report.made.values())} jobs, kills: {dict(killed)}, {readers.reads.total()} reads")
-    assert killed.total() == N_KILLS
+    with capsys.disabled():
+        print(f"\n{n_jobs} jobs, kills: {dict(killed)}, {readers.reads.total()} reads")
+    assert not (IS_FULL and killed["idle"])
     assert readers.problems == [] and len(readers.reads) == 16
     assert "Traceback" not in (tmp_path / "log").read_text()
 

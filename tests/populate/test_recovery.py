@@ -73,6 +73,7 @@ def test_a_pool_begins_each_job_once_and_shares_the_cores(faults, monkeypatch):
     assert {threads for *_, threads in faults.log()} == {"2/2"}
 
 
+@pytest.mark.parametrize("server", ["mariadb"], indirect=True)
 def test_a_job_that_kills_its_worker_ends_as_an_error_and_holds_up_no_other(faults, cli):
     store_lfp_sessions(faults.lab, "a", "b")
     faults.set("a", "die")

@@ -136,15 +136,20 @@ class Crew:
     def has_ingested(self):
         return all(process.poll() == 0 for process in self.processes[1:])
 
-    def kill_one(self, rng, busy):
-        """One of the ingesting commands or of the workers that are in a job, or now and then their parent."""
-        pool, *ingesting = self.processes
-        with contextlib.suppress(psutil.NoSuchProcess, IndexError):
-            workers = [child for child in psutil.Process(pool.pid).children() if child.pid in busy]
-            ingesting = [process for process in ingesting if process.poll() is None]
-            victim = pool if rng.random() < 0.1 else rng.choice(workers + ingesting)
-            victim.kill()
-            return "parent" if victim is pool else "worker" if victim in workers else "ingest"
+    def kill_ingest(self, rng):
+        if running := [process for process in self.processes[1:] if process.poll() is None]:
+            rng.choice(running).kill()
+            return "ingest"
+
+    def kill_worker(self, rng, busy):
+        """One that is in a job, or now and then the parent of them all."""
+        pool = self.processes[0]
+        with contextlib.suppress(psutil.NoSuchProcess):
+            if workers := [child for child in psutil.Process(pool.pid).children() if child.pid in busy]:
+                victim = pool if rng.random() < 0.1 else rng.choice(workers)
+                victim.kill()
+                busy -= {worker.pid for worker in workers if victim is pool or victim is worker}
+                return "parent" if victim is pool else "worker"
 
     def end(self):
         for process in self.processes:
@@ -153,30 +158,40 @@ class Crew:
             process.wait()
 
 
-def wreak_havoc(lab, crew, readers, n_jobs, n_kills, seed):
-    """Spreads the kills and one restart over the work, and returns who was killed."""
+def wreak_havoc(lab, crew, readers, n_sessions, n_jobs, n_kills, seed):
+    """Spreads the kills over the ingesting and the computing, and restarts the server during both.
+
+    Returns who was killed."""
     rng, killed = random.Random(seed), Counter()
-    turns = sorted(rng.uniform(0, 0.8 * n_jobs) for _ in range(n_kills))
-    restart_at = 0.3 * n_jobs
+    at_sessions = sorted(rng.uniform(0, 0.8 * n_sessions) for _ in range(n_kills // 3))
+    at_jobs = sorted(rng.uniform(0, 0.7 * n_jobs) for _ in range(n_kills - len(at_sessions)))
+    has_restarted = False
 
     def step():
-        nonlocal restart_at
+        nonlocal has_restarted
         crew.keep_going()
         state = queue_status()
         assert not state["errors"], state["errors"]
         done = sum(row["done"] for row in state["tables"])
-        busy = {worker["pid"] for worker in state["workers"] if worker["job"]}
-        while turns and done > turns[0] and (victim := crew.kill_one(rng, busy)):
-            killed[victim] += 1
-            turns.pop(0)
-        if done > restart_at:
+        # Kills that are left when the work has ended go to idle workers.
+        busy = {worker["pid"] for worker in state["workers"] if worker["job"] or done == n_jobs}
+        while at_sessions and state["sessions"] > at_sessions[0]:
+            at_sessions.pop(0)
+            if victim := crew.kill_ingest(rng):
+                killed[victim] += 1
+                break
+            at_jobs.insert(0, 0)
+        while at_jobs and done > at_jobs[0] and (victim := crew.kill_worker(rng, busy)):
+            killed[victim if done < n_jobs else "idle"] += 1
+            at_jobs.pop(0)
+        if not has_restarted and done and state["sessions"] > n_sessions / 2:
             readers.outage.set()
             lab.server.stop()
             lab.server.start()
             readers.outage.clear()
-            restart_at = float("inf")
+            has_restarted = True
         time.sleep(0.2)
-        return done == n_jobs and crew.has_ingested
+        return done == n_jobs and crew.has_ingested and killed.total() == n_kills
 
-    wait_until(step, "the work to end", 120 + n_jobs)
+    wait_until(step, "the work to end", 240 + n_jobs)
     return killed

@@ -28,10 +28,13 @@ class Postgres:
 
     def start(self):
         self.address = self.embedded.start()
+        # Each start has a new socket folder, but a URL must outlast a restart.
+        (self.home / "next").symlink_to(self.address.host)
+        (self.home / "next").replace(self.home / "socket")
 
     def url(self, user=None, password=None):
         user, password = (user, password) if user else (self.address.user, self.address.password)
-        host = quote(self.address.host, safe="")
+        host = quote(str(self.home / "socket"), safe="")
         return f"postgresql://{user}:{quote(password, safe='')}@/postgres?host={host}"
 
     def stop(self):

@@ -91,11 +91,9 @@ class Pool:
         pipe.close()
         if status == 0 and not was_at_job:
             return False
-        ending = (
-            f"was ended by signal {-status} ({signal.strsignal(-status)})"
-            if status < 0
-            else (f"exited with status {status}")
-        )
+        ending = f"exited with status {status}"
+        if status < 0:
+            ending = f"was ended by signal {-status} ({signal.strsignal(-status)})"
         # One that fails by itself outside any job would do so again.
         if not was_at_job and status not in (-signal.SIGKILL, -signal.SIGTERM, 128 + signal.SIGTERM):
             raise NeurojointError(f"A worker {ending} outside any job. Run `neurojoint populate --debug`.")
