@@ -263,3 +263,13 @@ def test_unrelated_columns_of_one_name_are_named_with_the_remedy(database):
         with pytest.raises(dj.DataJointError, match="unrelated columns named start, stop.*proj"):
             combine(nj.Event(), nj.Trial())
     assert not nj.Event * nj.Trial.proj(trial_start="start")
+
+
+def test_a_damaged_array_is_an_error_and_not_a_wrong_number(database):
+    database.store(spikes_only([1.0, 2.0]))
+    file = database.connection.store.folder / nj.Unit.fetch1("spike_times").path
+    intact = file.read_bytes()
+    for damaged in (intact[:-1] + b"\x41", intact[:-8]):
+        file.write_bytes(damaged)
+        with pytest.raises(nj.NeurojointError, match="changed since it was stored"):
+            np.asarray(nj.Unit.fetch1("spike_times"))

@@ -31,6 +31,7 @@ from neurojoint.records import LazyArray
 
 STORE_NAME = "arrays"  # as in <npy@arrays>
 BATCHES = "batches"
+_FLUSHERS = 16
 _MARKER = "neurojoint-store"
 _MARKER_TEXT = b"The arrays of one neurojoint database.\n"
 
@@ -114,6 +115,8 @@ class ArrayRef(NpyRef):
         with self._reading():
             if folder is None:
                 array = s3.read_array(backend, self.path, mode)
+            elif mode is None and "checksum" in self._meta:
+                array = self._read_verified(f"{folder}/{self.path}")
             else:
                 array = np.load(f"{folder}/{self.path}", mmap_mode=mode, allow_pickle=False)
         if mode is None:
@@ -121,6 +124,17 @@ class ArrayRef(NpyRef):
         elif mode == "r" and folder is None:
             self._download = array
         return array
+
+    def _read_verified(self, file: str) -> np.ndarray:
+        """The checksum vouches for the header too, which saves parsing it."""
+        content = np.empty(self._meta["size"], np.uint8)
+        with open(file, "rb") as opened:
+            length = opened.readinto(content.data)
+        if xxhash.xxh3_64_hexdigest(content[:length].data) != self._meta["checksum"]:
+            raise ValueError("it has changed since it was stored")
+        offset = len(content) - self.nbytes
+        by_column = b"'fortran_order': True" in content[:offset].tobytes()
+        return np.ndarray(self.shape, self.dtype, content, offset, order="F" if by_column else "C")
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
@@ -193,6 +207,7 @@ class Batch:
         self._arrays: list[StagedArray] = []
         self._folder: Path | None = None
         self._staging: s3.Staging | None = None
+        self._is_shared = False
 
     def put(self, array: np.ndarray | LazyArray) -> StagedArray:
         if not isinstance(array, LazyArray):
@@ -255,7 +270,8 @@ class Batch:
                 digest = xxhash.xxh3_64(header.getvalue())
                 digest.update(data)
                 stored["checksum"] = digest.hexdigest()
-        sharing.share_file(path)
+        if self._is_shared:
+            sharing.share_file(path)
         self._arrays.append(StagedArray(path, header.tell(), stored))
         return self._arrays[-1]
 
@@ -264,6 +280,7 @@ class Batch:
             if self._store.backend.protocol == "file" and self._store.folder:
                 self._folder = self._store.folder / self._path
                 sharing.make_folder(self._folder)
+                self._is_shared = sharing.is_shared(self._folder)
             else:
                 self._staging = s3.Staging()
                 self._folder = self._staging.folder
@@ -284,9 +301,11 @@ class Batch:
             self.discard()
             return
         # Flushes that wait together share the disk's commits.
-        with ThreadPoolExecutor(16) as pool:
+        paths = [*self._files, self._folder, *self._folder.parents[:3]]
+        shares = [paths[first::_FLUSHERS] for first in range(min(len(paths), _FLUSHERS))]
+        with ThreadPoolExecutor(_FLUSHERS) as pool:
             sealed = pool.map(StagedArray.seal, unsealed)
-            list(pool.map(sync_path, [*self._files, self._folder, *self._folder.parents[:3]]))
+            list(pool.map(lambda share: list(map(sync_path, share)), shares))
             list(sealed)
 
     def discard(self) -> None:
