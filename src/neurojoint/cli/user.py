@@ -61,9 +61,7 @@ def add(
     if not account.created_here:
         say("This account was on the server before: it keeps its password and any other rights.")
     if connection.settings.address is None:
-        say(
-            "On the embedded database, accounts are only logins for `serve`. To share more, set NEUROJOINT_URL."
-        )
+        say("Here accounts are only logins for `serve`. To share the database, set NEUROJOINT_URL.")
 
 
 def _read_line() -> str:
