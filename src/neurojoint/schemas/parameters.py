@@ -70,7 +70,7 @@ class ParameterTable(Manual):
     def values(cls, name: str) -> dict[str, Any]:
         rows = (cls & {"params": name}).to_dicts()
         if not rows:
-            raise unknown_name("parameter set", name, (key["params"] for key in cls.to_dicts()))
+            raise unknown_name("parameter set", name, (key["params"] for key in cls().to_dicts()))
         values = {key: rows[0][key] for key in cls.parameter_columns()}
         if _hash(values) != rows[0]["params_hash"]:
             raise NeurojointError(
