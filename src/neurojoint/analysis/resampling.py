@@ -74,6 +74,8 @@ class Resampler:
         """Calls `write(first, float32 rows)` with all of `filtered * gain + offset`, from several threads."""
         from threadpoolctl import threadpool_limits
 
+        # Freeing one large block teaches glibc to keep the chunks' memory instead of faulting it in anew.
+        np.empty(30 * 2**20, np.uint8)
         sample = read(0, 1)
         # float32 holds neither large integers nor the small differences on top of a large offset.
         dtype = np.result_type(sample.dtype, np.float32).newbyteorder("=")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import importlib
 import io
 import logging
@@ -94,4 +95,8 @@ def main() -> None:
         logging.getLogger("neurojoint").setLevel(logging.DEBUG)
     else:
         warnings.simplefilter("ignore")
-    sys.exit(run(sys.argv[1:]))
+    # Imports make many objects that all live on; collecting among them, at the exit too, only costs time.
+    gc.set_threshold(10_000)
+    status = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)
