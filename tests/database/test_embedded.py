@@ -69,7 +69,7 @@ def test_racing_first_commands_share_one_private_durable_server(home):
     for setting, value in {"fsync": "on", "synchronous_commit": "on", "listen_addresses": ""}.items():
         assert sql(address, f"SHOW {setting}") == [(value,)]
     assert modes(home) == before
-    for private in (Path(address.host), server.folder, server.folder / "password"):
+    for private in (Path(address.host), server.folder, server.folder / "password", home / "store"):
         assert private.stat().st_mode & 0o077 == 0
     with pytest.raises(psycopg2.OperationalError, match="password"):
         psycopg2.connect(host=address.host, user=address.user, password="guess", dbname="postgres")

@@ -136,6 +136,8 @@ def _create_unless_done(connection: Connection) -> dict[str, str]:
         ) from error
     facts.write_facts(connection, database_id=known.get("database_id") or secrets.token_hex(8))
     _attach_store(connection, facts.read_facts(connection))
+    if not (connection.settings.address or connection.settings.store):
+        (connection.settings.home / "store").mkdir(mode=0o700, exist_ok=True)  # as private as the server
     connection.store.create()
     for name in reversed(names):
         connection.drop_schema(name)
