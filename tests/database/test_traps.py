@@ -131,7 +131,8 @@ def test_a_write_whose_lock_went_down_with_the_link_stores_nothing(database):
     with pytest.raises(dj.errors.LostConnectionError), writing(database.connection) as write:
         write.add(nj.Unit.SpikeFeature, [{**key, "unit": 0, "feature": "a", "data": np.ones(1)}])
         drop_link(database)
-        write.commit()
+        with write.transaction():
+            write.insert()
     assert not nj.Unit.SpikeFeature() and database.batch_files() == before
 
 

@@ -63,7 +63,8 @@ def test_gc_spares_a_write_that_commits_while_it_looks(database, cli, monkeypatc
         write.add(nj.Session.Property, [{**key, "name": "late", "value_array": np.arange(3)}])
 
         def commit_then_probe(*arguments):
-            write.commit()
+            with write.transaction():
+                write.insert()
             running.__exit__(None, None, None)
             return probe(*arguments)
 

@@ -76,10 +76,6 @@ class Write:
             arrays = [index for index, column in enumerate(columns) if column.kind == "array"]
             insert_rows(self._connection, table, [_with_references(row, arrays) for row in rows])
 
-    def commit(self) -> None:
-        with self.transaction():
-            self.insert()
-
 
 @contextmanager
 def writing(connection: Connection) -> Iterator[Write]:

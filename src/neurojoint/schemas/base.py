@@ -8,12 +8,11 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import datajoint as dj
-from datajoint.condition import AndList
 from datajoint.user_tables import PartMeta, TableMeta, supported_class_attrs
 
 from neurojoint.database.definitions import master_of
 from neurojoint.errors import NeurojointError, UsageError
-from neurojoint.schemas.query import Query
+from neurojoint.schemas.query import Query, restricted
 from neurojoint.schemas.selection import Selection
 
 # These work on a table's class as well as on an instance, as DataJoint's own methods do.
@@ -38,8 +37,7 @@ class Table(Query, dj.Table):
 
         For example `Unit.where("species=Mus musculus", "n_spikes>100")`.
         """
-        matching = type(self)()
-        matching._restriction = AndList([Selection(type(self), conditions).membership_sql()])
+        matching = restricted(type(self)(), Selection(type(self), conditions).membership_sql())
         return self & matching.proj()
 
     def plot(self, *args: Any, **options: Any) -> Any:

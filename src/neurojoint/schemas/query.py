@@ -91,6 +91,13 @@ class Query(QueryExpression):
         return bool if attribute.original_type == "bool" else None
 
 
+def restricted(query: Any, *conditions: str) -> Any:
+    """`query & condition` for SQL with subqueries, whose names DataJoint would look for in `query`."""
+    result = copy.copy(query)
+    result._restriction = AndList([*query.restriction, *conditions])
+    return result
+
+
 def _as_query(expression: Any) -> Query:
     expression.__class__ = Query
     return expression

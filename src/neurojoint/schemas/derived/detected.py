@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from neurojoint.database.layout import TableName
 from neurojoint.schemas.derived import schema, times
 from neurojoint.schemas.parameters import require
+from neurojoint.schemas.query import restricted
 from neurojoint.schemas.session import EventType
 
 if TYPE_CHECKING:
@@ -38,9 +39,7 @@ def delete_unowned_events(session: times.Key) -> None:
     """Those whose detector's row was deleted in plain SQL."""
     listed = ", ".join(_KEY)
     unowned = (f"({listed}) NOT IN (SELECT {listed} FROM {table.full_table_name})" for table in detectors())
-    times.restricted(EventType & session, IS_COMPUTED, *unowned).delete(
-        prompt=False, part_integrity="cascade"
-    )
+    restricted(EventType & session, IS_COMPUTED, *unowned).delete(prompt=False, part_integrity="cascade")
 
 
 def has_excluded_detections(column: str = "exclude") -> str:

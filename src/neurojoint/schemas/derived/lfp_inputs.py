@@ -11,6 +11,7 @@ import numpy as np
 from neurojoint.schemas.derived import times
 from neurojoint.schemas.derived.lfp import LFP
 from neurojoint.schemas.ephys import Channel
+from neurojoint.schemas.query import restricted
 
 Row = dict[str, Any]
 
@@ -28,7 +29,7 @@ def lfp_rows() -> Any:
 
 
 def jobs_where(candidates: Any, *conditions: str) -> Any:
-    return times.restricted(candidates.make_subquery(), *conditions).proj()
+    return restricted(candidates.make_subquery(), *conditions).proj()
 
 
 def lfp_key(key: Row) -> Row:

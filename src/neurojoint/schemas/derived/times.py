@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import copy
 import warnings
 from typing import Any
 
 import datajoint as dj
 import numpy as np
-from datajoint.condition import AndList
 
 from neurojoint.analysis import intervals
 from neurojoint.database.definitions import definition_of
@@ -55,13 +53,6 @@ def selected_intervals(key: Key, params: dict[str, Any]) -> np.ndarray:
     return intervals.subtract(
         during_intervals(key, params.get("during")), excluded_intervals(key, params.get("exclude"))
     )
-
-
-def restricted(query: Any, *conditions: str) -> Any:
-    """`query & condition` for SQL with subqueries, whose names DataJoint would look for in `query`."""
-    result = copy.copy(query)
-    result._restriction = AndList([*query.restriction, *conditions])
-    return result
 
 
 def exists(table: Any, condition: str = "1 = 1", parameters: Any = None, **equal: str) -> str:
