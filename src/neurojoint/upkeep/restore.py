@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import itertools
 import json
+import threading
 import zipfile
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -152,10 +153,14 @@ def _survey(
 def _copy_arrays(
     store: Store, zipped: zipfile.ZipFile, checksums: Checksums, on_progress: Callable[..., None]
 ) -> None:
+    # Some Pythons misread a ZIP file that threads share, so only the flushes overlap.
+    reading = threading.Lock()
+
     def copy(path: str) -> None:
         with (
-            archive.open_member(zipped, archive.array_member(path)) as member,
             storefiles.new_file(store, path) as file,
+            reading,
+            archive.open_member(zipped, archive.array_member(path)) as member,
         ):
             found = checksum_of(member, copy_to=file)
         if checksums[path] not in (None, found):
