@@ -33,7 +33,7 @@ class Lab:
         """Back to a new database, apart from the files in its store."""
         with self.connection.transaction:
             for table in catalog.computed_tables():
-                jobs = self.connection.quote(table.database, "~~" + table.table_name.lstrip("_"))
+                jobs = self.connection.quote(*catalog.job_table_name(table))
                 self.connection.query(f"DELETE FROM {jobs}")
             for table in reversed(catalog.all_tables()):
                 keep = " WHERE params <> 'default'" if table in catalog.parameter_tables() else ""

@@ -16,7 +16,7 @@ from neurojoint.records import Timing
 from neurojoint.schemas.ephys import Channel, Recording, Unit
 from neurojoint.schemas.properties import properties_by_owner
 from neurojoint.schemas.series import one_row
-from neurojoint.schemas.session import Event, EventType, Session, TimeSeries, Trial
+from neurojoint.schemas.session import Event, EventType, Session, TimeSeries, Trial, session_of
 
 Key = dict[str, Any]
 _NO_ROW = -1
@@ -68,7 +68,7 @@ def extract_epochs(
     dims = _ORDERS[_one_of("order", order, _ORDERS)]
     with Session().connection.snapshot():
         session = one_row(Session & key)
-        key = {"subject": session["subject"], "session": session["session"]}
+        key = session_of(session)
         timing = _time_bins(key)
         alignment, event_times = _event_times(key, alignment)
         units = (Unit & key).to_dicts()

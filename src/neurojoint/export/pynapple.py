@@ -15,7 +15,7 @@ from neurojoint.schemas.derived.lfp import LFP
 from neurojoint.schemas.ephys import Unit
 from neurojoint.schemas.imaging import Traces
 from neurojoint.schemas.series import one_row, timing_of
-from neurojoint.schemas.session import Event, Position, Session, Trial
+from neurojoint.schemas.session import Event, Position, Session, Trial, session_of
 
 Key = dict[str, Any]
 _UNIT_COLUMNS = ("source_unit", "region", "cell_type", "peak_channel")
@@ -39,7 +39,7 @@ def to_pynapple(key: Any, *, lfp_params: str = "default", lfp_recording: str | N
         raise NeurojointError("pynapple is not installed. Install it with: pip install pynapple") from error
     with Session().connection.snapshot():
         session = one_row(Session & key)
-        key = {"subject": session["subject"], "session": session["session"]}
+        key = session_of(session)
         parts = {
             "spikes": _spikes(nap, key),
             "position": _position(nap, key),

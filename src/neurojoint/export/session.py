@@ -17,7 +17,7 @@ from neurojoint.schemas import catalog
 from neurojoint.schemas.derived import lfp
 from neurojoint.schemas.fetching import fetch_session
 from neurojoint.schemas.series import one_row, timing_of
-from neurojoint.schemas.session import Session, SourceFile
+from neurojoint.schemas.session import Session, SourceFile, session_of
 
 if TYPE_CHECKING:
     from neurojoint.export.nwb.results import Result
@@ -40,7 +40,7 @@ def export_nwb(
     """Writes the one session that `key` selects. Returns what had to be filled in or left out."""
     with Session().connection.snapshot():
         row = one_row(Session & key)
-        key = {"subject": row["subject"], "session": row["session"]}
+        key = session_of(row)
         check_destination(Path(path), overwrite, _source_files(key, Path(path)))
         session = fetch_session(key, verify_wideband=raw)
         derived = dict(_results(key)) if computed else {}

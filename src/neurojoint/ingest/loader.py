@@ -28,7 +28,7 @@ from neurojoint.ingest.rows import SessionRows
 from neurojoint.ingest.subjects import store_subject, subject_details
 from neurojoint.schemas import catalog, summary
 from neurojoint.schemas.removal import remove_session
-from neurojoint.schemas.session import EventType, Session, SourceFile
+from neurojoint.schemas.session import EventType, Session, SourceFile, session_of
 
 Key = dict[str, str]
 
@@ -128,7 +128,7 @@ class Loader:
             report.notes[:0] = _twin_warnings(parsed)
 
     def _report_unchanged(self, stored: dict[str, Any], report: IngestReport) -> None:
-        key = {"subject": stored["subject"], "session": stored["session"]}
+        key = session_of(stored)
         self._this_run[stored["subject"], stored["session"]] = {
             name: stored[name] for name in ("source_hash", "source_path")
         }

@@ -26,6 +26,7 @@ from matio.utils import matclass
 from matio.v5.matreader5 import VarReader5, ZlibInputStream
 from matio.v7.matreader7 import MatRead7
 
+from neurojoint.filearrays import open_hdf5
 from neurojoint.ingest import matfile
 from neurojoint.ingest.matfile import Cell, Header, Opaque, OverLimit, StructArray
 
@@ -230,7 +231,7 @@ class _HDF5Reader(MatRead7):
 
 
 def load_hdf5(path: Path, header: Header, wanted: set[str] | None) -> dict[str, Any]:
-    with h5py.File(path, "r", locking=False) as file, warnings.catch_warnings(action="ignore"):
+    with open_hdf5(path) as file, warnings.catch_warnings(action="ignore"):
         reader = _HDF5Reader(file)
         if "#subsystem#" in file:
             objects = MatSubsystem(header.byte_order)

@@ -29,6 +29,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from neurojoint.errors import InputError
+from neurojoint.filearrays import open_hdf5
 
 # Limits for one call of `load`. The arrays must also fit in this machine's memory.
 MAX_BYTES = 32 * 2**30
@@ -86,9 +87,7 @@ def variable_names(path: Path) -> list[str]:
         header = _read_header(path)
         if not header.hdf5:
             return list(_variable_offsets(path, header))
-        import h5py
-
-        with h5py.File(path, "r", locking=False) as file:
+        with open_hdf5(path) as file:
             return [name for name in file if not name.startswith("#")]
 
 

@@ -17,8 +17,8 @@ from neurojoint.plots.rows import Row, numbers_of, only_session, with_default_pa
 from neurojoint.plots.signals import draw_stacked
 from neurojoint.schemas import series
 from neurojoint.schemas.derived.calcium import dff_signals
-from neurojoint.schemas.derived.times import session_of
 from neurojoint.schemas.imaging import ROI, ImagingPlane, Traces
+from neurojoint.schemas.session import session_of
 
 _SHADES = [look.COLORS[number] for number in (4, 5, 2, 3, 1, 0, 8, 7)]  # the brightest first, for dark images
 _MOST_TRACES = len(_SHADES)

@@ -15,9 +15,8 @@ from neurojoint.plots.rows import Row, numbers_of, only_session, with_default_pa
 from neurojoint.schemas import series
 from neurojoint.schemas.derived.rate_maps import RateMap
 from neurojoint.schemas.derived.roi_activity import TraceMap
-from neurojoint.schemas.derived.times import session_of
 from neurojoint.schemas.ephys import Unit
-from neurojoint.schemas.session import Position
+from neurojoint.schemas.session import Position, session_of
 
 _MOST_MAPS, _MAPS_IN_A_ROW = 18, 6
 _MOST_SPIKES = 20_000

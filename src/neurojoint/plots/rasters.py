@@ -18,7 +18,7 @@ from neurojoint.plots import canvas as look
 from neurojoint.plots.canvas import Canvas, NothingToPlot, plain
 from neurojoint.plots.rows import Row, only_unit, spikes_and_observed
 from neurojoint.schemas.derived import times, trials
-from neurojoint.schemas.session import EventType, Trial
+from neurojoint.schemas.session import EventType, Trial, session_of
 
 NO_SPLIT = "none"
 _MOST_CONDITIONS = len(look.COLORS)
@@ -71,7 +71,7 @@ def raster(
 ) -> None:
     """Time in which the unit was not observed, or that is marked invalid, is grey and is not averaged."""
     unit = only_unit(query)
-    key = times.session_of(unit)
+    key = session_of(unit)
     if not stop > start:
         raise UsageError("stop must be later than start.")
     bin_size = look.round_up((stop - start) / 70) if bin_size is None else bin_size

@@ -17,7 +17,7 @@ from neurojoint.database.writing import Write, writing
 from neurojoint.errors import NeurojointError
 from neurojoint.schemas.base import MasterMeta, Table
 from neurojoint.schemas.parameters import ParameterTable
-from neurojoint.schemas.session import Session
+from neurojoint.schemas.session import Session, session_of
 
 CODE_VERSION_COLUMN = "code_version : varchar(64)   # of neurojoint"
 
@@ -134,5 +134,5 @@ def _hold_session(connection: Any, key: dict[str, Any]) -> None:
 
 
 def _ingest_id(key: dict[str, Any]) -> str | None:
-    rows = (Session & {"subject": key["subject"], "session": key["session"]}).proj("ingest_id").to_dicts()
+    rows = (Session & session_of(key)).proj("ingest_id").to_dicts()
     return rows[0]["ingest_id"] if rows else None

@@ -24,7 +24,7 @@ def fetch_session(key: Any, *, verify_wideband: bool = True) -> records.Session:
     as FileArrays that have been checked against their fingerprints."""
     with core.Session().connection.snapshot():
         row = one_row(core.Session & key)
-        key = {"subject": row["subject"], "session": row["session"]}
+        key = core.session_of(row)
         properties = properties_by_owner(core.Session, key)[()]
         start = row["session_start"]
         if start and row["utc_offset"] is not None:
@@ -49,7 +49,7 @@ def fetch_session(key: Any, *, verify_wideband: bool = True) -> records.Session:
 
 def observed_intervals(key: Row) -> list[np.ndarray]:
     """When each unit of a session was observed, in unit order: merged (interval, 2) arrays."""
-    key = {"subject": key["subject"], "session": key["session"]}
+    key = core.session_of(key)
     recorded = _loaded((core.Session & key).fetch1("recorded"))
     fallback = np.empty((0, 2)) if recorded is None else recorded
     rows = (ephys.Unit & key).proj("observed").to_dicts()

@@ -16,7 +16,7 @@ from neurojoint.errors import UsageError, unknown_name
 _CONDITION = re.compile(
     r"\s*(?P<name>[^<>=!]+?)\s*(?P<operator>!=|<>|<=|>=|==|=|<|>)\s*(?P<value>.*?)\s*", re.DOTALL
 )
-_BOOKKEEPING = ("source_hash", "source_stamp", "ingest_id", "ingest_version", "params_hash", "code_version")
+BOOKKEEPING = ("source_hash", "source_stamp", "ingest_id", "ingest_version", "params_hash", "code_version")
 _BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -98,7 +98,7 @@ class Selection:
         return [
             column.name
             for column in columns
-            if not (for_reading and (column.kind in ("array", "json") or column.name in _BOOKKEEPING))
+            if not (for_reading and (column.kind in ("array", "json") or column.name in BOOKKEEPING))
         ]
 
     def membership_sql(self) -> str:

@@ -19,6 +19,11 @@ if TYPE_CHECKING:
 schema = dj.Schema()
 
 
+def session_of(row: dict[str, Any]) -> dict[str, Any]:
+    """The session's key, from any row or key below it."""
+    return {"subject": row["subject"], "session": row["session"]}
+
+
 @schema
 class Subject(Manual):
     definition = """

@@ -11,10 +11,10 @@ from neurojoint.database.definitions import definition_of
 from neurojoint.schemas import catalog
 from neurojoint.schemas.ephys import Channel, Unit
 from neurojoint.schemas.imaging import ROI, ImagingPlane
+from neurojoint.schemas.selection import BOOKKEEPING
 from neurojoint.schemas.session import Event, EventType, Session, Subject, Trial
 
 SUFFIX = "views"
-_BOOKKEEPING = ("source_hash", "source_stamp", "ingest_id", "ingest_version", "code_version")
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ def _select(connection: Connection, table: Any, joins: list[_Join], **computed: 
 
 def _plain_columns(table: Any) -> list[str]:
     columns = definition_of(table).columns.values()
-    return [one.name for one in columns if one.kind not in ("array", "json") and one.name not in _BOOKKEEPING]
+    return [one.name for one in columns if one.kind not in ("array", "json") and one.name not in BOOKKEEPING]
 
 
 def names(connection: Connection) -> list[str]:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from neurojoint.errors import InputError
+from neurojoint.filearrays import open_hdf5
 from neurojoint.ingest import matfile
 from neurojoint.ingest.fortin.unpack import unpack
 
@@ -90,10 +91,8 @@ def open_matrix(path: Path, variable: str) -> Iterator[Matrix]:
     if not any(names):
         raise InputError(path, f"{variable} has no column names in {variable}ColIDs", _WRITE_AGAIN)
     if matfile.is_hdf5(path):
-        import h5py
-
         with _reporting_damage(path):
-            file = h5py.File(path, "r", locking=False)
+            file = open_hdf5(path)
         with file:
             with _reporting_damage(path):
                 stored = file[variable]

@@ -13,6 +13,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from neurojoint.errors import InputError
+from neurojoint.filearrays import open_hdf5
 from neurojoint.ingest import matfile
 from neurojoint.ingest.reader import Source
 
@@ -83,7 +84,7 @@ def _count_in_hdf5(path: Path) -> int:
         is_array = isinstance(field, h5py.Dataset) and "MATLAB_class" not in field.attrs
         return field.size if is_array and field.dtype == h5py.ref_dtype else 1
 
-    with h5py.File(path, "r", locking=False) as file:
+    with open_hdf5(path) as file:
         return count(file) or sum(count(file[name]) for name in file if not name.startswith("#"))
 
 

@@ -14,10 +14,10 @@ from neurojoint.analysis.observation import Observation
 from neurojoint.errors import UsageError
 from neurojoint.records import LazyArray
 from neurojoint.schemas.derived.detected import has_excluded_detections
-from neurojoint.schemas.derived.times import Key, exists, session_of
+from neurojoint.schemas.derived.times import Key, exists
 from neurojoint.schemas.ephys import Unit
 from neurojoint.schemas.query import restricted
-from neurojoint.schemas.session import Session
+from neurojoint.schemas.session import Session, session_of
 
 SMALLER = "Use a larger bin_size or a shorter window, and check the session for a stray timestamp."
 

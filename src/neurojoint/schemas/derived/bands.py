@@ -19,6 +19,7 @@ from neurojoint.schemas.computed import CODE_VERSION_COLUMN, Computed
 from neurojoint.schemas.derived import detected, lfp_inputs, samples, schema, times
 from neurojoint.schemas.derived.lfp import LFP, opened
 from neurojoint.schemas.parameters import PARAMS_COLUMNS, ParameterTable, require
+from neurojoint.schemas.session import session_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -227,7 +228,7 @@ class PhaseLocking(Computed):
 
     def compute(self, key: Row, params: Row, write: Write) -> None:
         band = (LFPBand & {**key, "params": key["band_params"]}).fetch1()
-        units = (ephys.Unit & times.session_of(key)).to_dicts()
+        units = (ephys.Unit & session_of(key)).to_dicts()
         kept = times.selected_intervals(key, params)
         trains = [_selected_spikes(unit, kept) for unit in units]
         channels = _phase_channels(band, units)
@@ -271,7 +272,7 @@ def _selected_spikes(unit: Row, kept: np.ndarray) -> np.ndarray:
 
 def _phase_channels(band: Row, units: list[Row]) -> list[int]:
     """For each unit its peak channel, else one of the same electrode group, else the band's main one."""
-    rows = (ephys.Channel & times.session_of(band)).to_dicts()
+    rows = (ephys.Channel & session_of(band)).to_dicts()
     groups = {row["channel"]: lfp_inputs.group_of(row) for row in rows}
     held = band["channels"].load().tolist()
 

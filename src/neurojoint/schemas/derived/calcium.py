@@ -18,10 +18,13 @@ from neurojoint.schemas import series
 from neurojoint.schemas.base import Part
 from neurojoint.schemas.computed import CODE_VERSION_COLUMN, Computed
 from neurojoint.schemas.derived import activity, schema
-from neurojoint.schemas.derived.times import Key, exists, session_of
+from neurojoint.schemas.derived.times import Key, exists
 from neurojoint.schemas.imaging import Traces
 from neurojoint.schemas.parameters import PARAMS_COLUMNS, ParameterTable, require
-from neurojoint.schemas.session import Session  # noqa: F401
+from neurojoint.schemas.session import (
+    Session,  # noqa: F401
+    session_of,
+)
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -20,7 +20,7 @@ from neurojoint.schemas.derived import samples, schema, times
 from neurojoint.schemas.derived.detected import refuse_detected_types
 from neurojoint.schemas.ephys import Recording
 from neurojoint.schemas.parameters import PARAMS_COLUMNS, ParameterTable, require
-from neurojoint.schemas.session import Session, samples_of
+from neurojoint.schemas.session import Session, samples_of, session_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -85,7 +85,7 @@ class LFP(PerSession):
         return (Session & (Recording & _HAS_SAMPLES).proj()).proj() * LFPParams.proj()
 
     def compute(self, key: Row, params: Row, write: Write) -> None:
-        recordings = (Recording & times.session_of(key) & _HAS_SAMPLES).to_dicts()
+        recordings = (Recording & session_of(key) & _HAS_SAMPLES).to_dicts()
         excluded = times.excluded_intervals(key, params["exclude"])
         for recording in recordings:
             channels = _needed_channels(recording, recordings)
@@ -130,7 +130,7 @@ class LFP(PerSession):
         else:
             asked = np.unique(asked) if channels is None else asked
             sample_times, values = _side_by_side(rows, asked, start, stop)
-        attrs = {"units": rows[0]["data_unit"], **times.session_of(rows[0])}
+        attrs = {"units": rows[0]["data_unit"], **session_of(rows[0])}
         attrs |= {name: rows[0][name] for name in ("params", "rate")}
         attrs["origin"] = ", ".join(dict.fromkeys(row["origin"] for row in rows))
         coords = {"time": ("time", sample_times, {"units": "s"}), "channel": asked}

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from neurojoint.schemas.derived import times
 from neurojoint.schemas.derived.lfp import LFP
 from neurojoint.schemas.ephys import Channel
 from neurojoint.schemas.query import restricted
+from neurojoint.schemas.session import session_of
 
 Row = dict[str, Any]
 
@@ -33,7 +33,7 @@ def jobs_where(candidates: Any, *conditions: str) -> Any:
 
 
 def lfp_key(key: Row) -> Row:
-    return {**times.session_of(key), "recording": key["recording"], "params": key["lfp_params"]}
+    return {**session_of(key), "recording": key["recording"], "params": key["lfp_params"]}
 
 
 def holds_channel(condition: str) -> str:
@@ -70,7 +70,7 @@ class Candidate:
 def candidates(lfp: Row, params: Row) -> list[Candidate]:
     """The channels of an LFP row that `on_channel` and `in_region` allow, in order."""
     tags = defaultdict(set)
-    for row in (Channel.Tag & times.session_of(lfp)).to_dicts():
+    for row in (Channel.Tag & session_of(lfp)).to_dicts():
         tags[row["channel"]].add(row["tag"].lower())
     held = set(lfp["channels"].load().tolist())
     if params["on_channel"] is None:
@@ -79,7 +79,7 @@ def candidates(lfp: Row, params: Row) -> list[Candidate]:
         held &= {params["on_channel"]}
     return [
         Candidate(row["channel"], group_of(row), frozenset(tags[row["channel"]]))
-        for row in (Channel & times.session_of(lfp)).to_dicts()
+        for row in (Channel & session_of(lfp)).to_dicts()
         if row["channel"] in held and params["in_region"] in (None, row["region"])
     ]
 

@@ -15,7 +15,7 @@ from neurojoint.schemas import series
 from neurojoint.schemas.derived import activity, times, trials
 from neurojoint.schemas.derived.times import Key
 from neurojoint.schemas.parameters import require
-from neurojoint.schemas.session import Position
+from neurojoint.schemas.session import Position, session_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -202,7 +202,7 @@ class Mapped:
 def compute(key: Key, params: dict[str, Any], activity_of: ActivityOf, quantity: str, write: Write) -> Mapped:
     """`quantity` ends the names of the columns for a map's peak and mean."""
     chosen = {"position": params["position"]} if params["position"] else {"is_main": True}
-    row = (Position & times.session_of(key) & chosen).fetch1()
+    row = (Position & session_of(key) & chosen).fetch1()
     sample_times = series.timing_of(row).times()
     order = np.argsort(sample_times, kind="stable")
     position = row["data"].load()[order]

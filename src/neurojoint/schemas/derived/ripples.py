@@ -17,7 +17,7 @@ from neurojoint.schemas.computed import CODE_VERSION_COLUMN, Computed
 from neurojoint.schemas.derived import detected, lfp_inputs, schema, times
 from neurojoint.schemas.derived.lfp import LFP, opened
 from neurojoint.schemas.parameters import PARAMS_COLUMNS, ParameterTable, require
-from neurojoint.schemas.session import Event, EventType, Session, Trial
+from neurojoint.schemas.session import Event, EventType, Session, Trial, session_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -103,7 +103,7 @@ class Ripples(Computed):
         return Session.proj() * RipplesParams.proj() & _searchable()
 
     def run_job(self, key: Row) -> bool:
-        detected.delete_unowned_events(times.session_of(key))
+        detected.delete_unowned_events(session_of(key))
         return super().run_job(key)
 
     def compute(self, key: Row, params: Row, write: Write) -> None:
@@ -183,7 +183,7 @@ def _search(rows: list[Row], channel: int, params: Row, kept: np.ndarray) -> tup
 
 
 def _add_events(key: Row, ripples: np.ndarray, channel: int, write: Write) -> str:
-    session = times.session_of(key)
+    session = session_of(key)
     taken = {row["event_type"] for row in (EventType & session).proj().to_dicts()}
     wanted = detected.RIPPLES_PREFIX + key["params"]
     names = itertools.chain([wanted], (f"{wanted} ({number})" for number in itertools.count(2)))

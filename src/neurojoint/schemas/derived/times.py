@@ -11,7 +11,7 @@ import numpy as np
 from neurojoint.analysis import intervals
 from neurojoint.database.definitions import definition_of
 from neurojoint.errors import unknown_name
-from neurojoint.schemas.session import Event, EventType
+from neurojoint.schemas.session import Event, EventType, session_of
 
 Key = dict[str, Any]
 
@@ -19,10 +19,6 @@ DURING_COLUMN = "during = null : varchar(128)   # only the intervals of this eve
 EXCLUDE_COLUMN = "exclude = null : varchar(1000)   # event types or kinds to leave out: manipulation,invalid"
 DEFAULT_EXCLUDE = "invalid"
 TRIAL_TIMES = {"trial_start": "start", "trial_stop": "stop"}  # what `align` takes besides event types
-
-
-def session_of(key: Key) -> Key:
-    return {"subject": key["subject"], "session": key["session"]}
 
 
 def event_intervals(key: Key, event_types: list[str]) -> np.ndarray:

@@ -11,9 +11,9 @@ import numpy as np
 from neurojoint.analysis import intervals, limits
 from neurojoint.analysis.trial_links import trial_spans
 from neurojoint.schemas.derived import times
-from neurojoint.schemas.derived.times import TRIAL_TIMES, Key, exists, session_of
+from neurojoint.schemas.derived.times import TRIAL_TIMES, Key, exists
 from neurojoint.schemas.parameters import require
-from neurojoint.schemas.session import Event, EventType, Trial
+from neurojoint.schemas.session import Event, EventType, Trial, session_of
 
 MIN_BIN_SIZE = 1e-5
 BY_TRIAL_TYPE = "trial_type"

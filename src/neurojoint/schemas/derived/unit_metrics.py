@@ -16,7 +16,7 @@ from neurojoint.schemas.computed import CODE_VERSION_COLUMN, PerSession
 from neurojoint.schemas.derived import activity, schema, times
 from neurojoint.schemas.ephys import Unit
 from neurojoint.schemas.parameters import PARAMS_COLUMNS, ParameterTable, require
-from neurojoint.schemas.session import EventType, Session
+from neurojoint.schemas.session import EventType, Session, session_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -104,7 +104,7 @@ class UnitMetrics(PerSession):
         return activity.jobs_of(self.parameters, has_units, times.has_event_type(self.parameters))
 
     def compute(self, key: dict[str, Any], params: dict[str, Any], write: Write) -> None:
-        session = times.session_of(key)
+        session = session_of(key)
         trains, observation = activity.fetch_spikes(key)
         start, stop = observation.extent()
         stop = max((train[-1] for train in observation.keep(trains) if len(train)), default=stop)
@@ -148,7 +148,7 @@ class UnitMetrics(PerSession):
 def _discounted(key: dict[str, Any], discount: str | None) -> np.ndarray:
     found = [times.excluded_intervals(key, discount)]
     if _MANIPULATION in times.listed(discount or ""):
-        for row in (Session.Property & times.session_of(key) & {"name": _SOURCE_MANIPULATIONS}).to_dicts():
+        for row in (Session.Property & session_of(key) & {"name": _SOURCE_MANIPULATIONS}).to_dicts():
             if row["value_array"] is not None and row["value_array"].shape[-1:] == (2,):
                 found.append(intervals.merge(row["value_array"].load()))
     return intervals.merge(np.vstack(found))
