@@ -84,7 +84,7 @@ def _removal(
     from neurojoint.schemas.summary import find_session
 
     computed = None if table is None else catalog.find_table(table, catalog.computed_tables())
-    activation.connect()
+    activation.connect_existing()
     keys = [find_session(name, subject) for name in sessions]
     if subject is not None and not keys:
         keys = _existing(Subject, "subject", subject)

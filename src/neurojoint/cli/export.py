@@ -45,7 +45,7 @@ def export(
     from neurojoint.schemas import activation, summary
 
     details = _details(assignments(settings or []))
-    activation.connect()
+    activation.connect_existing()
     key = summary.find_session(session, subject)
     with progress("Exporting", None):
         notes = export_nwb(

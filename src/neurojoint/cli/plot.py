@@ -49,7 +49,7 @@ def plot(
 
     chosen, values = catalog.find_table(table), kinds.typed_options(assignments(options or []))
     canvas = Canvas()
-    with activation.connect().snapshot():
+    with activation.connect_existing().snapshot():
         kinds.draw(canvas, chosen.where(*where or []), kind, values)
     _save(canvas.figure, out, format=file_format, dpi=dpi)
     say(f"Wrote {out}")

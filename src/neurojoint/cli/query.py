@@ -66,7 +66,7 @@ def show(session: SessionName, subject: OfSubject = None, as_json: AsJson = Fals
     """
     from neurojoint.schemas import activation, summary
 
-    activation.connect()
+    activation.connect_existing()
     found = summary.summarize(summary.find_session(session, subject))
     if as_json:
         print_json(found)

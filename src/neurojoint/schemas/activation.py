@@ -12,12 +12,17 @@ from datajoint.heading import Heading
 from neurojoint.database import accounts, facts, grants, roles
 from neurojoint.database.connection import Connection
 from neurojoint.database.definitions import master_of
+from neurojoint.database.embedded import EmbeddedServer
 from neurojoint.database.settings import Settings, load_settings
 from neurojoint.database.store import STORE_NAME, Store
 from neurojoint.errors import NeurojointError
 from neurojoint.schemas import access, catalog, views
 
 _current: Connection | None = None
+
+
+class NoDatabase(NeurojointError):
+    """Nothing has been set up where the settings point."""
 
 
 def connect(url: str | None = None) -> Connection:
@@ -28,6 +33,14 @@ def connect(url: str | None = None) -> Connection:
     settings = load_settings(url)
     if _current is None or _current.settings != settings:
         return open_database(settings)
+    return _current
+
+
+def connect_existing(url: str | None = None) -> Connection:
+    """Like `connect`, but raises NoDatabase rather than create anything."""
+    settings = load_settings(url)
+    if _current is None or _current.settings != settings:
+        return open_database(settings, create=False)
     return _current
 
 
@@ -56,15 +69,19 @@ def disconnect() -> None:
     _current = None
 
 
-def open_database(settings: Settings, *, check_version: bool = True) -> Connection:
+def open_database(settings: Settings, *, check_version: bool = True, create: bool = True) -> Connection:
     global _current
+    if not (create or settings.address or EmbeddedServer(settings.home).exists):
+        raise _no_database(settings)
     connection = Connection(settings)
     disconnect()
     try:
         known = facts.read_facts(connection)
         if "format_version" not in known:
-            with connection.lock("set-up"):
-                known = _create_unless_done(connection)
+            with connection.lock("set-up"):  # which also waits for a set-up that is under way
+                known = _create_unless_done(connection) if create else facts.read_facts(connection)
+            if "format_version" not in known:
+                raise _no_database(settings)
         if check_version:
             facts.check_version(known)
         _attach_store(connection, known)
@@ -77,6 +94,14 @@ def open_database(settings: Settings, *, check_version: bool = True) -> Connecti
         dj_instance._singleton_connection = connection
     _current = connection
     return connection
+
+
+def _no_database(settings: Settings) -> NoDatabase:
+    place = f"that this account sees on {settings.address}" if settings.address else f"in {settings.home}"
+    return NoDatabase(
+        f"There is no database with the prefix {settings.prefix!r} {place}. Check NEUROJOINT_URL, "
+        "NEUROJOINT_HOME and NEUROJOINT_PREFIX, or begin one with `neurojoint ingest`."
+    )
 
 
 def _attach_store(connection: Connection, known: dict[str, str]) -> None:
