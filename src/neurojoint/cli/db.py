@@ -15,6 +15,7 @@ def register(app: typer.Typer) -> None:
     summary = "The embedded database server.\n\nExample: neurojoint db stop"
     group = typer.Typer(help=summary, no_args_is_help=True, rich_markup_mode=None)
     group.command()(stop)
+    group.command()(unlock)
     group.command()(shell)
     app.add_typer(group, name="db")
 
@@ -29,6 +30,20 @@ def stop() -> None:
 
     stopped = EmbeddedServer(home_folder()).stop()
     say("Stopped the embedded database." if stopped else "The embedded database is not running.")
+
+
+def unlock() -> None:
+    """Declare that the embedded server of another host has ended.
+
+    Only for a host that crashed or is gone: two servers on one folder destroy the data.
+
+    Example: neurojoint db unlock
+    """
+    from neurojoint.database.embedded import EmbeddedServer
+    from neurojoint.database.settings import home_folder
+
+    EmbeddedServer(home_folder()).unlock()
+    say("The next command starts the embedded database on this host.")
 
 
 def shell(

@@ -22,6 +22,22 @@ DRIVER_ERRORS = (psycopg2.Error, pymysql.Error)
 # A host that loses power closes no connection. TCP probes end it, and its locks, after two minutes. The
 # kernel answers them, so a process that is only busy or suspended keeps its own.
 _IDLE, _INTERVAL, _PROBES = 60, 10, 6
+# A job holds its locks while it computes, and a backup its snapshot, so a server's time limits are lifted.
+_POSTGRESQL_LIMITS = {  # and the first version that has each
+    "statement_timeout": 0,
+    "lock_timeout": 0,
+    "idle_in_transaction_session_timeout": 0,
+    "idle_session_timeout": 140000,
+    "transaction_timeout": 170000,
+}
+_MARIADB_LIMITS = (
+    "max_statement_time",
+    "idle_transaction_timeout",
+    "idle_readonly_transaction_timeout",
+    "idle_write_transaction_timeout",
+)
+_MYSQL_LIMITS = ("max_execution_time",)
+_MYSQL_WAITS = ("wait_timeout", "net_read_timeout", "net_write_timeout")  # these cannot be turned off
 
 
 class Backend(ABC):
@@ -91,6 +107,8 @@ class PostgreSQL(Backend):
             **{"connect_timeout": "10", "application_name": "neurojoint", **address.options},
         )
         link.autocommit = True
+        limits = [name for name, since in _POSTGRESQL_LIMITS.items() if link.server_version >= since]
+        link.cursor().execute("; ".join(f"SET {name} = 0" for name in limits))
         link.cursor().execute("SET timezone = 'UTC'; SET extra_float_digits = 3")
         link.cursor().execute(
             f"SET tcp_keepalives_idle = {_IDLE}; SET tcp_keepalives_interval = {_INTERVAL}; "
@@ -185,8 +203,9 @@ class MySQL(Backend):
             **options,
         )
         _probe_when_idle(link._sock.fileno())
-        # A connection that idles through a long job must keep its locks.
-        link.cursor().execute("SET time_zone = '+00:00', wait_timeout = 2147483")
+        limits = _MARIADB_LIMITS if "MariaDB" in link.get_server_info() else _MYSQL_LIMITS
+        lifted = [f"{name} = 0" for name in limits] + [f"{name} = 2147483" for name in _MYSQL_WAITS]
+        link.cursor().execute(f"SET time_zone = '+00:00', {', '.join(lifted)}")
         # As on PostgreSQL, and free of the gap locks that make concurrent inserts deadlock.
         link.cursor().execute("SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED")
         return link
