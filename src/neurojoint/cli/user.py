@@ -59,9 +59,18 @@ def add(
     if password_set and previous:
         say("The password has been set.")
     if not account.created_here:
-        say("This account was on the server before: it keeps its password and any other rights.")
+        say("This account was on the server before: it keeps its password and any rights elsewhere.")
+    _warn_if_blind()
     if connection.settings.address is None:
         say("Here accounts are only logins for `serve`. To share the database, set NEUROJOINT_URL.")
+
+
+def _warn_if_blind() -> None:
+    from neurojoint.schemas import activation
+    from neurojoint.upkeep.users import sees_grants
+
+    if not sees_grants(activation.connect()):
+        say("This account cannot see grants made by hand. Have the server's administrator run `user list`.")
 
 
 def _read_line() -> str:
@@ -80,20 +89,20 @@ def _ask_password() -> str:
 
 
 def list_users(as_json: AsJson = False) -> None:
-    """List the users and their roles.
+    """List the accounts to which the server gives rights in this lab, and their roles.
 
     Example: neurojoint user list
     """
-    from neurojoint.database.accounts import accounts
     from neurojoint.schemas import activation
+    from neurojoint.upkeep import users
 
-    columns = ("name", "role", "added_by", "added_at")
-    users = accounts(activation.connect()).values()
-    rows = [{column: getattr(user, column) for column in columns} for user in users]
+    rows, notes = users.list_users(activation.connect())
     if as_json:
         print_json(rows)
     else:
-        print_table(columns, rows)
+        print_table(("name", "role", "added_by", "added_at"), rows)
+    for note in notes:
+        say(note)
 
 
 def remove(name: UserName) -> None:
@@ -108,3 +117,4 @@ def remove(name: UserName) -> None:
         say(f"Removed {name}.")
     else:
         say(f"{name} has no rights in this lab now. The account stays, as it may be in use elsewhere.")
+    _warn_if_blind()

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import re
 from abc import ABC, abstractmethod
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, field
+from typing import NamedTuple
 
 from neurojoint.database import facts
 from neurojoint.database.connection import Connection
 from neurojoint.database.layout import TableName
+from neurojoint.database.roles import ADMIN, MEMBER, READER, is_user_schema, user_schema_name
 
 
 @dataclass(frozen=True)
 class Account:
+    """What `user add` recorded. The rights themselves are the server's to say."""
+
     name: str
     role: str
     created_here: bool  # else it was on the server before, and its password is not this lab's to change
@@ -27,6 +32,40 @@ class Rights:
     member_writes: dict[TableName, str]  # as GRANT spells them
 
 
+class Grant(NamedTuple):
+    right: str  # SELECT, INSERT, UPDATE, DELETE, "UPDATE (column)", or ALTER for any change of structure
+    table: TableName  # without a name, the schema itself
+
+    def __str__(self) -> str:
+        return f"{self.right} on {str(self.table).rstrip('.')}"
+
+
+@dataclass
+class Holdings:
+    """What the server lets each account do in this lab, by whatever route."""
+
+    tables: list[TableName]
+    # Empty for an account that has only what dropped tables left behind.
+    grants: dict[str, set[Grant]] = field(default_factory=dict)
+    administrators: set[str] = field(default_factory=set)  # of the server, whom no role limits
+
+
+@dataclass(frozen=True)
+class Standing:
+    role: str  # the highest whose kind of rights the account has
+    extra: list[Grant]  # beyond that role
+    missing: list[Grant]
+
+
+def single_rights(spelled: str) -> set[str]:
+    """From "INSERT, UPDATE (a, b)" come "INSERT", "UPDATE (a)" and "UPDATE (b)"."""
+    return {
+        f"{verb} ({column})" if column else verb
+        for verb, columns in re.findall(r"(\w[\w ]*\w)(?: \((.*?)\))?", spelled)
+        for column in columns.split(", ")
+    }
+
+
 class Grantor(ABC):
     """Accounts and privileges on one kind of server. Every method can be repeated."""
 
@@ -40,10 +79,12 @@ class Grantor(ABC):
     def set_password(self, name: str, password: str, *, create: bool) -> None: ...
 
     @abstractmethod
-    def give_role(self, name: str, role: str, previous: str | None) -> None: ...
+    def holdings(self) -> Holdings | None:
+        """None if the server does not show them to this account."""
 
     @abstractmethod
-    def take_role(self, name: str, role: str) -> None: ...
+    def set_role(self, name: str, role: str | None, recorded: str | None) -> None:
+        """Also takes whatever else the account has been granted in this lab alone."""
 
     @abstractmethod
     def drop_unless_needed(self, name: str) -> bool:
@@ -51,6 +92,32 @@ class Grantor(ABC):
 
     @abstractmethod
     def cover_new_tables(self, users: list[Account]) -> None: ...
+
+    def is_lab_schema(self, schema: str) -> bool:
+        return schema in self.rights.schemas or is_user_schema(self.connection, schema)
+
+    def standing(self, name: str, holdings: Holdings) -> Standing | None:
+        if not (held := holdings.grants.get(name)):
+            return None
+        shared = [table for table in holdings.tables if table.schema in self.rights.schemas]
+        due = {Grant("SELECT", table) for table in shared}
+        writes = {grant for grant in held if not grant.right.startswith("SELECT")}
+        meta, own = self.connection.schema_name("meta"), user_schema_name(self.connection, name)
+        for_members = {
+            Grant(right, table)
+            for table, spelled in self.rights.member_writes.items()
+            for right in single_rights(spelled)
+        }
+        extra = {grant for grant in writes - for_members if grant.table.schema != own}
+        if any(grant.table.schema == meta for grant in extra):
+            role, extra = ADMIN, set()
+            due |= {Grant(right, table) for table in shared for right in ("INSERT", "UPDATE", "DELETE")}
+        elif writes:
+            role, due = MEMBER, due | for_members
+        else:
+            role = READER
+        missing = [grant for grant in due - held if Grant(grant.right.split()[0], grant.table) not in held]
+        return Standing(role, sorted(extra), sorted(missing))
 
 
 def _table(connection: Connection) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 
 import psycopg2.errors
@@ -9,8 +10,10 @@ import psycopg2.extensions
 from datajoint.errors import AccessError
 
 from neurojoint.database import facts, layout
-from neurojoint.database.accounts import Account, Grantor
+from neurojoint.database import postgresql_acl as acl
+from neurojoint.database.accounts import Account, Grant, Grantor, Holdings
 from neurojoint.database.connection import Connection
+from neurojoint.database.layout import TableName
 from neurojoint.database.roles import ADMIN, MEMBER, READER, ROLES, user_schema_name
 from neurojoint.errors import NeurojointError
 
@@ -64,43 +67,39 @@ class PostgreSQLGrantor(Grantor):
         verb = "CREATE" if create else "ALTER"
         self.connection.query(f"{verb} ROLE {self.connection.quote(name)} LOGIN PASSWORD %s", (secret,))
 
-    def give_role(self, name: str, role: str, previous: str | None) -> None:
+    def holdings(self) -> Holdings:
+        query, values = self.connection.query, {"schemas": self._lab_schemas()}
+        found = Holdings([TableName(*row) for row in query(acl.TABLES, values)])
+        found.administrators = {name for (name,) in query(acl.ADMINISTRATORS)}
+        found.grants = {name: set() for (name,) in query(acl.MEMBERS, (f"^{self._group_pattern}$",))}
+        may_become = "SET" if self._tracks_grantors else "MEMBER"
+        for name, right, *table in query(acl.HELD, values | {"become": may_become}):
+            found.grants.setdefault(name, set()).add(Grant(right, TableName(*table)))
+        return found
+
+    def set_role(self, name: str, role: str | None, recorded: str | None) -> None:
         connection, user = self.connection, self.connection.quote(name)
-        if self._holds("(SELECT rolsuper FROM pg_roles WHERE rolname = %s)", name):
+        if role and self._holds("(SELECT rolsuper FROM pg_roles WHERE rolname = %s)", name):
             raise NeurojointError(f"{name} is a superuser, whom no role can limit. Choose another name.")
-        groups = _groups(connection)
+        groups, schema = _groups(connection), user_schema_name(connection, name)
         if not self.exists(groups[READER]):
             self._create_groups(name)
-        if previous and previous != role:
-            self._leave_group(name, previous)
-        if (groups[role],) not in connection.query(_GROUPS_OF, (name,)).fetchall():
-            connection.query(f"GRANT {self._group(role)} TO {user} {self._granted_by(role)}")
+        self._leave_groups(name, role)
+        self._take_direct_rights(name, but_in=schema if role in (MEMBER, ADMIN) else None)
+        if role and (groups[role],) not in connection.query(_GROUPS_OF, (name,)).fetchall():
+            # In the group's name, so that any admin can take it back, and it outlasts the one who gave it.
+            by = f"GRANTED BY {self._group(ADMIN)}" if role != ADMIN and self._tracks_grantors else ""
+            connection.query(f"GRANT {self._group(role)} TO {user} {by}")
             if role == ADMIN:
                 connection.query(f"ALTER ROLE {user} CREATEROLE")
-        schema = user_schema_name(connection, name)
-        if role != READER:
+        if role in (MEMBER, ADMIN):
             self._open_user_schema(name, schema)
-        elif schema in layout.schemas(connection):
+        elif schema in layout.schemas(connection) and (role or self._may_act_for(name)):
             self._close_user_schema(name, schema)
 
-    def take_role(self, name: str, role: str) -> None:
-        self._leave_group(name, role)
-        schema = user_schema_name(self.connection, name)
-        if schema in layout.schemas(self.connection):
-            self.connection.query(f"REVOKE ALL ON SCHEMA {self._quote(schema)} FROM {self._quote(name)}")
-            if self._may_act_for(name):
-                self._close_user_schema(name, schema)
-
     def drop_unless_needed(self, name: str) -> bool:
-        if self.connection.query(_GROUPS_OF, (name,)).rowcount:
-            return False
-        self.connection.query("SAVEPOINT before_drop")
-        try:
-            self.connection.query(f"DROP ROLE {self._quote(name)}")
-        except (AccessError, psycopg2.errors.DependentObjectsStillExist):
-            self.connection.query("ROLLBACK TO before_drop")
-            return False
-        return True
+        is_in_a_group = self.connection.query(_GROUPS_OF, (name,)).rowcount
+        return not is_in_a_group and self._attempt(f"DROP ROLE {self._quote(name)}")
 
     def cover_new_tables(self, users: list[Account]) -> None:
         groups, query = _groups(self.connection), self.connection.query
@@ -150,26 +149,59 @@ class PostgreSQLGrantor(Grantor):
             self.connection.query(f"GRANT {right} TO {self._quote(name)}")
         self.connection.query(f"REVOKE {right} FROM PUBLIC")
 
-    def _leave_group(self, name: str, role: str) -> None:
-        connection, group = self.connection, _groups(self.connection)[role]
-        connection.query(f"REVOKE {self._group(role)} FROM {self._quote(name)} {self._granted_by(role)}")
-        remaining = [found for (found,) in connection.query(_GROUPS_OF, (name,))]
-        if group in remaining:
-            raise NeurojointError(f"{name}'s role was given by another account. Use that one to change it.")
-        if role == ADMIN and not any(f"_{ADMIN}_" in found for found in remaining):
-            connection.query(f"ALTER ROLE {self._quote(name)} NOCREATEROLE")
+    def _leave_groups(self, name: str, role: str | None) -> None:
+        """All but that of `role`, and those left by a lab that had this prefix in this database before."""
+        query, groups, user = self.connection.query, _groups(self.connection), self._quote(name)
+        was_admin = False
+        for group, grantor, may_pass_on, is_of_this_database in query(acl.MEMBERSHIPS, (name,)).fetchall():
+            kind = re.fullmatch(self._group_pattern, group)
+            is_kept = role and group == groups[role] and (role == ADMIN or not may_pass_on)
+            if kind and not is_kept and (is_of_this_database or group in groups.values()):
+                by = f"GRANTED BY {self._quote(grantor)}" if self._tracks_grantors else ""
+                has_left = self._attempt(f"REVOKE {self._quote(group)} FROM {user} {by} CASCADE")
+                was_admin |= has_left and kind[1] == ADMIN
+        if was_admin and not any(f"_{ADMIN}_" in group for (group,) in query(_GROUPS_OF, (name,))):
+            query(f"ALTER ROLE {user} NOCREATEROLE")
 
-    def _granted_by(self, role: str) -> str:
-        """In the group's name, so that any admin can take it back, and it outlasts the one who gave it."""
-        return (
-            ""
-            if role == ADMIN or self.connection._conn.server_version < 160000
-            else f"GRANTED BY {self._group(ADMIN)}"
-        )
+    def _take_direct_rights(self, name: str, but_in: str | None) -> None:
+        query, user = self.connection.query, self._quote(name)
+        values = {"name": name, "schemas": [schema for schema in self._lab_schemas() if schema != but_in]}
+        for kind, *names in query(acl.OWNED, values).fetchall():
+            target = self._quote(*filter(None, names))
+            self._attempt(f"ALTER {kind} {target} OWNER TO {self._group(ADMIN)}")
+        for kind, grantor, *names in query(acl.GRANTED, values).fetchall():
+            # Only the account that gave a right can take it back.
+            revoke = f"REVOKE ALL ON {kind} {self._quote(*filter(None, names))} FROM {user} CASCADE"
+            self._attempt(revoke)
+            self._attempt(f"SET LOCAL ROLE {self._quote(grantor)}; {revoke}; RESET ROLE")
+        for maker, schema in query(acl.PROMISED, values).fetchall():
+            defaults = f"DEFAULT PRIVILEGES FOR ROLE {self._quote(maker)} IN SCHEMA {self._quote(schema)}"
+            self._attempt(f"ALTER {defaults} REVOKE ALL ON TABLES FROM {user}")
+
+    def _attempt(self, statement: str) -> bool:
+        self.connection.query("SAVEPOINT attempt")
+        try:
+            self.connection.query(f"{statement}; RELEASE attempt")
+        except (AccessError, psycopg2.errors.DependentObjectsStillExist):
+            self.connection.query("ROLLBACK TO attempt; RELEASE attempt")
+            return False
+        return True
+
+    def _lab_schemas(self) -> list[str]:
+        return list(filter(self.is_lab_schema, layout.schemas(self.connection)))
+
+    @property
+    def _group_pattern(self) -> str:
+        return self.connection.schema_name(f"({'|'.join(ROLES)})_[0-9a-f]{{8}}")
+
+    @property
+    def _tracks_grantors(self) -> bool:
+        return self.connection._conn.server_version >= 160000
 
     def _open_user_schema(self, name: str, schema: str) -> None:
         query, quoted = self.connection.query, self._quote(schema)
         query(f"CREATE SCHEMA IF NOT EXISTS {quoted} AUTHORIZATION {self._group(ADMIN)}")
+        self._attempt(f"ALTER SCHEMA {quoted} OWNER TO {self._group(ADMIN)}")  # it may be an earlier lab's
         query(f"GRANT USAGE ON SCHEMA {quoted} TO {self._group(READER)}")
         query(f"GRANT USAGE, CREATE ON SCHEMA {quoted} TO {self._quote(name)}")
         self._hand_over(schema, name)
