@@ -11,7 +11,6 @@ from pathlib import Path
 
 import psutil
 import pytest
-from support.environment import require
 
 from neurojoint.database import embedded, hosts
 from neurojoint.database.backends import PostgreSQL
@@ -156,8 +155,7 @@ def test_a_version_that_cannot_be_opened_names_its_remedy(tmp_path, version, rem
 def test_a_crashed_folder_of_postgresql_16_is_upgraded_despite_interruptions(tmp_path, monkeypatch, request):
     server = EmbeddedServer(tmp_path / 'l\'équipe $HOME "16"')
     request.addfinalizer(lambda: crash(server))
-    old = embedded._older_server("16")
-    require(old, "PostgreSQL 16")
+    old = embedded.program("postgres").parents[2] / "pginstall" / "bin" / "postgres"
     with monkeypatch.context() as patch:
         patch.setattr(embedded, "MAJOR_VERSION", "16")
         patch.setattr(embedded, "program", old.with_name)
