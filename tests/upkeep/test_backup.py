@@ -11,11 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.lab import Lab
 from support.sessions import full_session, spikes_only
-from support.team import everything, patched_command, run_own_table_example
+from support.team import everything, patched_command
 
 import neurojoint as nj
 from neurojoint import records
-from neurojoint.database import storefiles
+from neurojoint.database import layout, storefiles
 from neurojoint.upkeep import archive, backup
 
 on_one_backend = pytest.mark.parametrize("server", ["postgresql"], indirect=True)
@@ -111,15 +111,62 @@ def test_a_failed_backup_leaves_the_older_file_as_it_was(database, cli, tmp_path
     assert list(folder.iterdir()) == [file] and file.read_bytes() == good
 
 
-def test_both_commands_name_the_members_tables_that_are_left_out(team, cli, tmp_path):
-    team.log_in("alice").store(spikes_only([1, 2]))
-    run_own_table_example()
-    said = "NOT in the backup: team_a_user_alice.__bursts"
-    assert said in cli("backup", tmp_path / "lab.zip").err
-    assert "takes an admin" in cli("restore", tmp_path / "lab.zip").err
-    team.log_in("ada")
-    cli("delete", "--subject", "rat7", "--yes")
-    assert said in cli("restore", tmp_path / "lab.zip").err and len(nj.Unit()) == 1
+def without_id(file):
+    """As the first release wrote it."""
+    with zipfile.ZipFile(file) as source:
+        members = {name: source.read(name) for name in source.namelist() if not name.startswith("own/")}
+    manifest = json.loads(members["manifest.json"])
+    fields = ("signature", "format_version", "made_by", "made_at", "tables", "left_out")
+    members["manifest.json"] = json.dumps({name: manifest[name] for name in fields})
+    with zipfile.ZipFile(file, "w") as target:
+        for name, content in members.items():
+            target.writestr(name, content)
+
+
+@on_one_backend
+@pytest.mark.parametrize("age", [lambda _: None, without_id])
+def test_a_good_backup_gives_way_only_to_its_own_lab(database, cli, tmp_path, monkeypatch, age):
+    def refuses(file, cause):
+        before, refused = file.read_bytes(), cli("backup", file, "--overwrite")
+        assert refused.status == 1 and cause in refused.err and "--force" in refused.err, refused
+        assert file.read_bytes() == before
+
+    database.store(spikes_only([1]))
+    monday, tuesday, nightly = (tmp_path / f"{name}.zip" for name in ("monday", "tuesday", "nightly"))
+    for file in (monday, nightly):
+        cli("backup", file)
+        age(file)
+    database.store(spikes_only([2], name="day2"))
+    assert cli("backup", nightly, "--overwrite").status == cli("backup", tuesday).status == 0
+    database.empty()
+    refuses(monday, "is empty")
+
+    other = Lab(database.server, "heir", tmp_path).enter(monkeypatch)
+    other.empty()
+    other.store(spikes_only([1]))
+    refuses(monday, "another database")
+    assert cli("backup", nightly, "--overwrite", "--force").status == 0
+    other.empty()
+    assert cli("restore", monday).status == 0
+    other.store(spikes_only([3]), replace=True)
+    refuses(tuesday, "another database" if age is without_id else "is newer")
+    for _ in range(2):
+        assert cli("backup", monday, "--overwrite").status == 0
+
+
+def test_upkeep_of_a_database_that_does_not_exist_creates_nothing(database, cli, tmp_path, monkeypatch):
+    def all_refuse():
+        for command in (["backup", tmp_path / "lab.zip"], ["check"], ["gc"], ["migrate"]):
+            refused = cli(*command)
+            assert refused.status == 1 and "There is no database" in refused.err
+        assert not list(tmp_path.iterdir())
+
+    monkeypatch.setenv("NEUROJOINT_PREFIX", "absent")
+    all_refuse()
+    assert "absent_meta" not in layout.schemas(database.connection)
+    monkeypatch.delenv("NEUROJOINT_URL", raising=False)
+    monkeypatch.setenv("NEUROJOINT_HOME", str(tmp_path / "home"))
+    all_refuse()
 
 
 UNITS = "tables/ephys/unit.jsonl"

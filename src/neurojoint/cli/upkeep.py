@@ -10,10 +10,16 @@ import typer
 
 from neurojoint.cli.arguments import AsJson
 from neurojoint.cli.output import count, print_json, printable, progress, say
+from neurojoint.errors import UsageError
 
 if TYPE_CHECKING:
     from neurojoint.database.connection import Connection
     from neurojoint.upkeep.backup import Contents
+
+LeaveOut = Annotated[
+    list[str] | None,
+    typer.Option("--leave-out", metavar="SCHEMA[.TABLE]", help="Skip these tables of a member. Repeatable."),
+]
 
 
 def register(app: typer.Typer) -> None:
@@ -35,7 +41,7 @@ def check(
     from neurojoint.upkeep import checking
 
     with progress("Checking", None) as update:
-        report = checking.check(activation.connect(), quick=quick, on_progress=update)
+        report = checking.check(activation.connect_existing(), quick=quick, on_progress=update)
     if as_json:
         print_json({"ok": not report.findings, **asdict(report)})
     else:
@@ -67,7 +73,7 @@ def gc(
     from neurojoint.schemas import activation
     from neurojoint.upkeep.garbage import collect_garbage
 
-    freed = collect_garbage(activation.connect(), dry_run=dry_run, on_wait=_say_waiting)
+    freed = collect_garbage(activation.connect_existing(), dry_run=dry_run, on_wait=_say_waiting)
     if as_json:
         print_json(asdict(freed))
         return
@@ -79,23 +85,46 @@ def gc(
 def backup(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="The ZIP file to write.")],
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace FILE if it exists.")] = False,
+    force: Annotated[
+        bool, typer.Option("--force", help="With --overwrite: even if FILE holds what this database lacks.")
+    ] = False,
+    leave_out: LeaveOut = None,
 ) -> None:
-    """Write the rows and the arrays to one file. Others may go on working.
+    """Write the rows and the arrays to one file, members' own tables too. Others may go on working.
 
-    Raw data, accounts and members' own tables are not in it.
+    Raw data and accounts are not in it. Exits with 1 if part of a member's table could not be saved.
 
     Example: neurojoint backup lab.zip
     """
     from neurojoint.upkeep.backup import back_up
 
     with progress("Copying arrays", None) as update:
-        connection = _open_any_version()
-        contents = back_up(connection, file, overwrite=overwrite, on_wait=_say_waiting, on_progress=update)
+        contents = back_up(
+            _open_any_version(),
+            file,
+            overwrite=overwrite,
+            force=force,
+            leave_out=leave_out or (),
+            on_wait=_say_waiting,
+            on_progress=update,
+        )
     say(f"Wrote {_described(contents)} to {file} ({_megabytes(file.stat().st_size)}).")
-    _say_left_out(contents)
+    _say_what_is_missing(contents)
+    if contents.gaps:
+        say("Mend these, or save them another way and name each with --leave-out.")
+        raise typer.Exit(1)
 
 
-def restore(file: Annotated[Path, typer.Argument(metavar="FILE", help="A backup.")]) -> None:
+def restore(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A backup.")],
+    leave_out: LeaveOut = None,
+    owner: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--owner", metavar="OLD=NEW", help="Give a member's tables to another name. Repeatable."
+        ),
+    ] = None,
+) -> None:
     """Fill an empty database, on either backend, from a backup.
 
     Example: NEUROJOINT_URL=mysql://root@lab-server neurojoint restore lab.zip
@@ -104,12 +133,26 @@ def restore(file: Annotated[Path, typer.Argument(metavar="FILE", help="A backup.
     from neurojoint.upkeep import archive
     from neurojoint.upkeep import restore as restoring
 
+    owners = dict(pair.partition("=")[::2] for pair in owner or ())
+    if not all(owners.values()):
+        raise UsageError("--owner takes two names. Write it as OLD=NEW.")
     with archive.reading(file) as zipped:  # first, so that a wrong path sets up no database
         archive.read_manifest(zipped)
     with progress("Copying arrays", None) as update:
-        contents = restoring.restore(activation.connect(), file, on_wait=_say_waiting, on_progress=update)
+        contents = restoring.restore(
+            activation.connect(),
+            file,
+            leave_out=leave_out or (),
+            owners=owners,
+            on_wait=_say_waiting,
+            on_progress=update,
+        )
     say(f"Restored {_described(contents)}.")
-    _say_left_out(contents)
+    if schemas := sorted({name.partition(".")[0] for name in contents.own_tables}):
+        say(f"Members' tables are in {', '.join(schemas)}.")
+    _say_what_is_missing(contents)
+    if contents.gaps:
+        raise typer.Exit(1)
 
 
 def migrate(
@@ -136,20 +179,26 @@ def _open_any_version() -> Connection:
     from neurojoint.database.settings import load_settings
     from neurojoint.schemas import activation
 
-    return activation.open_database(load_settings(), check_version=False)
+    return activation.open_database(load_settings(), check_version=False, create=False)
 
 
 def _described(contents: Contents) -> str:
     rows, arrays = count(contents.rows, "row"), count(contents.arrays, "array")
-    return f"{count(contents.sessions, 'session')} ({rows}, {arrays})"
+    own = f" and {count(len(contents.own_tables), 'table')} of members" if contents.own_tables else ""
+    return f"{count(contents.sessions, 'session')}{own} ({rows}, {arrays})"
 
 
-def _say_left_out(contents: Contents) -> None:
-    if contents.left_out:
-        say(
-            f"Users' own tables are NOT in the backup: {', '.join(contents.left_out)}. "
-            "They need the server's own dump program."
-        )
+def _say_what_is_missing(contents: Contents) -> None:
+    lists = {
+        "These tables are NOT in the backup": contents.left_out,
+        "The backup lacks files of": [name for name in contents.incomplete if name not in contents.left_out],
+        "These tables were NOT restored": contents.skipped,
+    }
+    for title, names in lists.items():
+        if names:
+            say(printable(f"{title}: {', '.join(names)}."))
+    for table, gap in contents.gaps.items():
+        say(printable(f"{table}: {gap}."))
 
 
 def _say_waiting() -> None:

@@ -42,6 +42,7 @@ class ForeignKey:
     columns: dict[str, str]  # the child's name -> the parent's
 
 
+SYSTEM_SCHEMAS = ("information_schema", "mysql", "performance_schema", "sys")
 _PG_TABLES = "pg_class t JOIN pg_namespace s ON s.oid = t.relnamespace"
 _PG_COLUMNS = f"""
     SELECT s.nspname, t.relname, a.attname,
@@ -84,14 +85,25 @@ def is_postgresql(connection: Connection) -> bool:
     return isinstance(connection.backend, PostgreSQL)
 
 
+def is_mariadb(connection: Connection) -> bool:
+    return not is_postgresql(connection) and "MariaDB" in connection._conn.get_server_info()
+
+
+def exists(connection: Connection, table: TableName) -> bool:
+    if is_postgresql(connection):
+        sql = f"SELECT 1 FROM {_PG_TABLES} WHERE nspname = %s AND relname = %s"
+    else:
+        sql = "SELECT 1 FROM information_schema.tables WHERE table_schema = %s AND table_name = %s"
+    return bool(connection.query(sql, table).rowcount)
+
+
 def schemas(connection: Connection) -> list[str]:
     """PostgreSQL also names those that this account may not enter; MySQL does not."""
     if is_postgresql(connection):
         sql = "SELECT nspname FROM pg_namespace WHERE nspname !~ '^pg_'"
     else:
         sql = "SELECT schema_name FROM information_schema.schemata"
-    system = ("information_schema", "mysql", "performance_schema", "sys")
-    return sorted(name for (name,) in connection.query(sql).fetchall() if name not in system)
+    return sorted(name for (name,) in connection.query(sql).fetchall() if name not in SYSTEM_SCHEMAS)
 
 
 def columns(connection: Connection, in_schemas: list[str]) -> dict[TableName, dict[str, LiveColumn]]:
@@ -112,6 +124,15 @@ def views(connection: Connection, in_schemas: list[str]) -> set[TableName]:
     return {
         TableName(*row) for row in connection.query(f"{sql} AND table_schema IN %s", (tuple(in_schemas),))
     }
+
+
+def without_rows_of_their_own(connection: Connection, in_schemas: list[str]) -> set[TableName]:
+    """Views, and on PostgreSQL materialized views and foreign tables too."""
+    if not is_postgresql(connection):
+        return views(connection, in_schemas)
+    sql = f"""SELECT nspname, relname FROM {_PG_TABLES} WHERE relkind IN ('v', 'm', 'f') AND nspname IN %s
+        AND NOT EXISTS (SELECT FROM pg_depend WHERE objid = t.oid AND deptype = 'e')"""  # an extension's
+    return {TableName(*row) for row in connection.query(sql, (tuple(in_schemas),))}
 
 
 def _spelled(sql_type: str, comment: str) -> str:

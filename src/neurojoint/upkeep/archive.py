@@ -3,6 +3,8 @@
 manifest.json             the format version, and each table's columns and number of rows
 tables/SCHEMA/NAME.jsonl  a JSON list of values for each row
 arrays/PATH               each array file, under its path in the store
+own/N.jsonl               the rows, as text, of the Nth table that the manifest defines under "own"
+own/files.jsonl           the path and checksum of each file in arrays/ that only those tables refer to
 
 Every later neurojoint reads this layout, so it may gain members and fields but never change one.
 """
@@ -10,13 +12,15 @@ Every later neurojoint reads this layout, so it may gain members and fields but 
 from __future__ import annotations
 
 import json
+import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+from neurojoint.database.layout import TableName
 from neurojoint.database.store import BATCHES
 from neurojoint.errors import InputError
 from neurojoint.upkeep.formats import RecordedTable
@@ -25,6 +29,10 @@ from neurojoint.upkeep.garbage import DATAJOINT_FOLDER
 MANIFEST = "manifest.json"
 SIGNATURE = "neurojoint backup"
 _MAX_LINE = 2**26  # a few compressed bytes must not be able to fill the memory
+MAX_OWN_LINE = 2**30  # a row may hold blobs
+OWN_FILES = "own/files.jsonl"
+
+Checksums = dict[str, str | None]  # by path; a file from DataJoint's own insert has none
 
 
 class Damaged(Exception):
@@ -43,15 +51,39 @@ def array_member(path: str) -> str:
     return f"arrays/{path}"
 
 
+def own_rows_member(place: int) -> str:
+    return f"own/{place}.jsonl"
+
+
+def is_named(table: TableName, names: Collection[str]) -> bool:
+    return table.schema in names or str(table) in names
+
+
+def names(manifest: dict[str, Any], field: str) -> list[str]:
+    return list(map(str, manifest[field])) if isinstance(manifest.get(field), list) else []
+
+
+def tidy_path(path: Any) -> Any:
+    """A <filepath> is kept as it was typed, such as ./notes/."""
+    return re.sub(r"^(\./)+|/+$", "", path) if isinstance(path, str) else path
+
+
+def is_store_path(path: Any) -> bool:
+    """Whether it names something inside a store, other than the files that say whose the store is."""
+    return (
+        isinstance(path, str)
+        and not re.search(r"[\x00-\x1f\\\ud800-\udfff]|^\.?neurojoint-", path, re.IGNORECASE)
+        and not {"", ".", ".."} & set(path.split("/"))
+    )
+
+
 def is_array_path(path: Any) -> bool:
     """Whether it names an array file inside a store, and nothing else."""
     return (
-        isinstance(path, str)
+        is_store_path(path)
         and path.isprintable()
-        and "\\" not in path
         and path.startswith((f"{BATCHES}/", f"{DATAJOINT_FOLDER}/"))
         and path.endswith(".npy")
-        and not {"", ".", ".."} & set(path.split("/"))
     )
 
 
@@ -104,16 +136,22 @@ def _describes_table(entry: Any) -> bool:
 
 
 def read_rows(archive: zipfile.ZipFile, table: RecordedTable, entry: dict[str, Any]) -> Iterator[list[Any]]:
-    name, n_rows = rows_member(table), 0
+    return read_lines(archive, rows_member(table), len(entry["columns"]), entry["rows"])
+
+
+def read_lines(
+    archive: zipfile.ZipFile, name: str, width: int, expected: int, max_line: int = _MAX_LINE
+) -> Iterator[list[Any]]:
+    n_rows = 0
     with open_member(archive, name) as file:
-        while line := file.readline(_MAX_LINE):
+        while line := file.readline(max_line):
             row = _parsed(line, name)
-            if not isinstance(row, list) or len(row) != len(entry["columns"]):
+            if not isinstance(row, list) or len(row) != width:
                 raise Damaged(f"a row of {name} does not fit its columns")
             n_rows += 1
             yield row
-    if n_rows != entry["rows"]:
-        raise Damaged(f"{name} has {n_rows} rows, not {entry['rows']}")
+    if n_rows != expected:
+        raise Damaged(f"{name} has {n_rows} rows, not {expected}")
 
 
 def _parsed(text: bytes, name: str) -> Any:

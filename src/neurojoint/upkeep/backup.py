@@ -7,7 +7,7 @@ import io
 import json
 import os
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,11 +20,11 @@ from neurojoint.database.store import checksum_of
 from neurojoint.durable import sync_path
 from neurojoint.errors import InputError, NeurojointError
 from neurojoint.schemas import catalog
-from neurojoint.upkeep import archive, formats, references
+from neurojoint.upkeep import archive, formats, replacing
+from neurojoint.upkeep.archive import Checksums
 from neurojoint.upkeep.formats import RecordedTable
 from neurojoint.upkeep.garbage import store_to_oneself
-
-Checksums = dict[str, str | None]  # by path; an array from DataJoint's own insert has none
+from neurojoint.upkeep.own_backup import OwnBackup
 
 
 @dataclass(frozen=True)
@@ -33,13 +33,15 @@ class Contents:
     rows: int
     arrays: int
     left_out: list[str]  # tables that are not neurojoint's
+    own_tables: list[str]  # those that are held
+    gaps: dict[str, str]  # by table, what this run could not carry
+    skipped: Collection[str] = ()  # in the backup, but not restored
+    incomplete: Collection[str] = ()  # of which the backup lacks rows or files
 
     @classmethod
-    def of(cls, manifest: dict[str, Any], n_arrays: int) -> Contents:
-        tables, left_out = manifest["tables"], manifest.get("left_out")
-        rows = sum(entry["rows"] for entry in tables.values())
-        names = list(map(str, left_out)) if isinstance(left_out, list) else []
-        return cls(tables["session/session"]["rows"], rows, n_arrays, names)
+    def of(cls, manifest: dict[str, Any], own_rows: int, **others: Any) -> Contents:
+        rows = sum(entry["rows"] for entry in manifest["tables"].values())
+        return cls(manifest["tables"]["session/session"]["rows"], rows + own_rows, **others)
 
 
 def lasting(version: int) -> list[RecordedTable]:
@@ -52,6 +54,8 @@ def back_up(
     path: Path,
     *,
     overwrite: bool = False,
+    force: bool = False,
+    leave_out: Collection[str] = (),
     on_wait: Callable[[], None] = lambda: None,
     on_progress: Callable[..., None] = lambda **_: None,
 ) -> Contents:
@@ -65,11 +69,13 @@ def back_up(
                 open(draft, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file,
                 zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as zipped,
             ):
-                contents = _write(connection, zipped, on_progress)
+                contents = _write(connection, zipped, leave_out, on_progress)
             sync_path(draft)
             with archive.reading(draft) as zipped:
                 if name := zipped.testzip():
                     raise archive.Damaged(f"{name} reads back wrong")
+                if path.exists() and not force:
+                    replacing.refuse_a_loss(path, zipped)
             draft.replace(path)
             sync_path(path.parent)
         except OSError as error:
@@ -88,7 +94,12 @@ def _refuse_to_replace(path: Path, overwrite: bool) -> None:
         raise InputError(path, "it exists", "Choose another name, or pass --overwrite.")
 
 
-def _write(connection: Connection, zipped: zipfile.ZipFile, on_progress: Callable[..., None]) -> Contents:
+def _write(
+    connection: Connection,
+    zipped: zipfile.ZipFile,
+    leave_out: Collection[str],
+    on_progress: Callable[..., None],
+) -> Contents:
     known = facts.read_facts(connection)
     facts.refuse_newer(known)
     facts.refuse_half_migrated(known)
@@ -101,8 +112,7 @@ def _write(connection: Connection, zipped: zipfile.ZipFile, on_progress: Callabl
                 f"No backup was made: {table.on(connection)} is missing or has other columns than it should, "
                 "so it could not be restored. Run `neurojoint check`."
             )
-    outside = references.outside_tables(connection)
-    ours = {table.on(connection) for table in formats.tables_of(version)}
+    own, now = OwnBackup(connection, version, leave_out), datetime.datetime.now(datetime.UTC)
     checksums: Checksums = {}
     with connection.snapshot():
         entries = {
@@ -111,21 +121,34 @@ def _write(connection: Connection, zipped: zipfile.ZipFile, on_progress: Callabl
             )
             for table in tables
         }
+        own_part = own.write(zipped, checksums)
     # Array files never change, and gc is kept waiting, so the snapshot need not stay open for them.
     on_progress(total=len(checksums))
     for path, checksum in checksums.items():
-        _write_array(connection, zipped, path, checksum)
+        if not path.endswith("/"):  # an empty folder
+            _write_array(connection, zipped, path, checksum)
         on_progress(advance=1)
     manifest = {
         "signature": archive.SIGNATURE,
         "format_version": version,
         "made_by": f"neurojoint {__version__}",
-        "made_at": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        "made_at": now.isoformat(timespec="seconds"),
+        **replacing.identity(known, now),
         "tables": entries,
-        "left_out": sorted(map(str, {*outside.related, *outside.unreadable} - ours)),
+        "own": own_part,
+        "left_out": sorted(own.left_out),
+        "incomplete": sorted(own.incomplete),
+        "gaps": own.gaps,
     }
     zipped.writestr(archive.MANIFEST, json.dumps(manifest, indent=1))
-    return Contents.of(manifest, len(checksums))
+    return Contents.of(
+        manifest,
+        sum(table["rows"] for table in own_part["tables"]),
+        arrays=len(checksums),
+        left_out=sorted(own.left_out),
+        own_tables=[".".join(table["table"]) for table in own_part["tables"]],
+        gaps=own.gaps,
+    )
 
 
 def _write_rows(
@@ -137,6 +160,8 @@ def _write_rows(
 ) -> dict[str, Any]:
     def note_array(value: Any) -> Any:
         stored = _json_value(value)
+        if not archive.is_array_path(stored["path"]):
+            raise _refusal(stored["path"], "is outside the store")
         checksums[stored["path"]] = stored.get("checksum")
         return stored
 
@@ -166,21 +191,20 @@ def _time_text(value: Any) -> str:
     return str(value)
 
 
-def _write_array(connection: Connection, zipped: zipfile.ZipFile, path: str, checksum: str | None) -> None:
-    def refusal(problem: str) -> NeurojointError:
-        return NeurojointError(
-            f"No backup was made: the array {path} {problem}. Run `neurojoint check`, and put back or "
-            "delete what it names."
-        )
+def _refusal(path: str, problem: str) -> NeurojointError:
+    return NeurojointError(
+        f"No backup was made: the array {path} {problem}. Run `neurojoint check`, and put back or "
+        "delete what it names."
+    )
 
-    if not archive.is_array_path(path):
-        raise refusal("is outside the store")
+
+def _write_array(connection: Connection, zipped: zipfile.ZipFile, path: str, checksum: str | None) -> None:
     try:
         source = storefiles.open_file(connection.store, path)
     except OSError as error:
-        raise refusal(f"cannot be read ({error.strerror or 'missing'})") from error
+        raise _refusal(path, f"cannot be read ({error.strerror or 'missing'})") from error
     # Left uncompressed: recordings shrink little, and slowly.
     with source, zipped.open(zipfile.ZipInfo(archive.array_member(path)), "w", force_zip64=True) as member:
         found = checksum_of(source, copy_to=member)
     if checksum not in (None, found):
-        raise refusal("has changed since it was written")
+        raise _refusal(path, "has changed since it was written")

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from neurojoint.database import layout, roles
+from neurojoint.database.blueprints import Column
 from neurojoint.database.connection import Connection
 from neurojoint.database.definitions import definition_of
 from neurojoint.database.layout import LiveColumn, TableName
-from neurojoint.schemas import catalog
+from neurojoint.database.store import STORE_NAME
+from neurojoint.schemas import catalog, views
 
 
 @dataclass(frozen=True)
@@ -31,21 +33,68 @@ class OutsideTables:
     related: list[TableName]  # the readable ones, less those that may well use another database's store
 
 
+def of_another_lab(connection: Connection) -> Callable[[str], bool]:
+    """Gives a test of a schema's name."""
+    with_facts = (TableName(name, "fact") for name in layout.schemas(connection) if name.endswith("_meta"))
+    starts = {one.schema.removesuffix("meta") for one in with_facts if layout.exists(connection, one)}
+    starts -= {connection.schema_name("")}
+    labs = {start + suffix for start in starts for suffix in (*catalog.SCHEMAS, views.SUFFIX, "meta")}
+    members = tuple(f"{start}user_" for start in starts)
+    return lambda schema: schema in labs or schema.startswith(members)
+
+
+def _spread(schemas: set[str], links: set[tuple[str, str]]) -> set[str]:
+    while more := {end for start, end in links if start in schemas} - schemas:
+        schemas = schemas | more
+    return schemas
+
+
+def _own_schemas(connection: Connection) -> set[str]:
+    members = (name for name in layout.schemas(connection) if roles.is_user_schema(connection, name))
+    return {*map(connection.schema_name, catalog.SCHEMAS), *members}
+
+
+def _links(connection: Connection) -> set[tuple[str, str]]:
+    return {(key.parent.schema, key.child.schema) for key in layout.foreign_keys(connection)}
+
+
+def schemas_of_the_lab(connection: Connection) -> set[str]:
+    """Its own and its members', those that keep files in its store, and those that these are tied to.
+
+    An embedded database with one lab is that lab's altogether.
+    """
+    everything, is_foreign = set(layout.schemas(connection)), of_another_lab(connection)
+    if connection.settings.address is None and not any(map(is_foreign, everything)):
+        return everything - set(map(connection.schema_name, ("meta", views.SUFFIX)))
+    outside = outside_tables(connection)
+    unrelated = {name: found for name, found in outside.readable.items() if name not in outside.related}
+    storing = {name.schema for name, found in unrelated.items() if _uses_store(connection, name, found)}
+    links = {link for link in _links(connection) if not any(map(is_foreign, link))}
+    downstream = _spread(_own_schemas(connection) | storing, links)
+    return _spread(downstream, {(child, parent) for parent, child in links})
+
+
+def _uses_store(connection: Connection, table: TableName, columns: dict[str, LiveColumn]) -> bool:
+    holders = [name for name, column in columns.items() if "@" in column.type]
+    with connection.snapshot():
+        paths = [found.stored["path"] for found in references_in(connection, table, [], holders, "")]
+    inside = (path for path in paths[:20] if not path.startswith("/"))
+    return any(map(connection.store.backend.exists, inside))
+
+
+def stored_in(column: Column, text: str) -> dict[str, Any] | None:
+    """A json column's value, if it refers to a file. One that SQL has copied may have lost its codec."""
+    value = _parsed(text) if '"path"' in text else None
+    if not (isinstance(value, dict) and "path" in value):
+        return None
+    return value if "@" in column.declared_type or value.get("store") == STORE_NAME else None
+
+
 def outside_tables(connection: Connection) -> OutsideTables:
     """Those in the lab's schemas, those downstream of these, and those with a column in a store."""
-    schemas = layout.schemas(connection)
-    ours = [connection.schema_name(suffix) for suffix in catalog.SCHEMAS]
-    others = [name.removesuffix("meta") for name in schemas if name.endswith("_meta")]
-    labs = {start + suffix for start in others for suffix in (*catalog.SCHEMAS, "meta")}
     known = {TableName.of(table) for table in catalog.all_tables()}
-    related = {*ours, *(name for name in schemas if roles.is_user_schema(connection, name))}
-    links = {(key.parent.schema, key.child.schema) for key in layout.foreign_keys(connection)}
-    while more := {child for parent, child in links if parent in related} - related:
-        related |= more
-    other_members = tuple(f"{start}user_" for start in others)
-    searched = [
-        name for name in schemas if name in related or not (name in labs or name.startswith(other_members))
-    ]
+    related, is_foreign = _spread(_own_schemas(connection), _links(connection)), of_another_lab(connection)
+    searched = [name for name in layout.schemas(connection) if name in related or not is_foreign(name)]
     readable, unreadable = {}, []
     for name, columns in sorted(layout.columns(connection, searched).items()):
         uses_store = any("@" in column.type for column in columns.values())

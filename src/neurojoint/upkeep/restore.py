@@ -1,6 +1,7 @@
 """Fills an empty database from a backup, whole or not at all.
 
-The archive only supplies values: the names of tables and columns must be ones that neurojoint knows.
+The archive only supplies values: the lab's tables and columns must be ones that neurojoint knows, and
+members' tables are made from checked blueprints.
 """
 
 from __future__ import annotations
@@ -9,25 +10,26 @@ import itertools
 import json
 import threading
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 from datajoint.errors import LostConnectionError
 
-from neurojoint.database import facts, layout, roles, storefiles
+from neurojoint.database import facts, layout, roles, sharing, storefiles
 from neurojoint.database.connection import DATABASE_ERRORS, Connection
 from neurojoint.database.layout import LiveColumn, TableName
 from neurojoint.database.store import Store, checksum_of
 from neurojoint.errors import InputError, NeurojointError, one_line
 from neurojoint.schemas import activation, catalog, views
 from neurojoint.schemas.log import Deletion
-from neurojoint.upkeep import archive, formats, migrating, references
-from neurojoint.upkeep.archive import Damaged
-from neurojoint.upkeep.backup import Checksums, Contents, lasting
+from neurojoint.upkeep import archive, formats, migrating, references, replacing
+from neurojoint.upkeep.archive import Checksums, Damaged
+from neurojoint.upkeep.backup import Contents, lasting
 from neurojoint.upkeep.formats import RecordedTable
 from neurojoint.upkeep.garbage import store_to_oneself
+from neurojoint.upkeep.own_restore import OwnRestore
 
 _ROWS_AT_ONCE = 5000
 _FILES_AT_ONCE = 256
@@ -38,6 +40,8 @@ def restore(
     connection: Connection,
     path: Path,
     *,
+    leave_out: Collection[str] = (),
+    owners: Mapping[str, str] | None = None,
     on_wait: Callable[[], None] = lambda: None,
     on_progress: Callable[..., None] = lambda **_: None,
 ) -> Contents:
@@ -51,15 +55,44 @@ def restore(
         if odd := set(manifest["tables"]) ^ set(map(archive.table_id, lasting(version))):
             raise Damaged(f"the table {min(odd)} does not match format version {version}")
         _refuse_unless_empty(connection)
+        own = OwnRestore(connection, zipped, manifest, leave_out, owners or {})
+        own_files = own.survey()
+        _refuse_to_overwrite(connection.store, zipped, own_files)
         load = _load if version == facts.FORMAT_VERSION else _load_and_migrate
         try:
-            n_arrays = load(connection, zipped, manifest, on_progress)
+            n_arrays = load(connection, zipped, manifest, own, own_files, on_progress)
         except LostConnectionError:
             raise
         except DATABASE_ERRORS as error:
             cause = f"the database did not take its rows ({one_line(str(error))[:300]})"
             raise InputError(path, cause, "Check the file and the server, then restore again.") from error
-    return Contents.of(manifest, n_arrays)
+    return Contents.of(
+        manifest,
+        own.rows,
+        arrays=n_arrays,
+        left_out=archive.names(manifest, "left_out"),
+        own_tables=[str(one.name) for one in own.tables],
+        gaps=own.gaps,
+        skipped=own.left_out,
+        incomplete=archive.names(manifest, "incomplete"),
+    )
+
+
+def _refuse_to_overwrite(store: Store, zipped: zipfile.ZipFile, files: Checksums) -> None:
+    """A <filepath> has a name that somebody chose. The start of the file is what a killed restore leaves."""
+    for path in files:
+        if path.endswith("/") or not store.backend.exists(path):
+            continue
+        with (
+            storefiles.open_file(store, path) as old,
+            archive.open_member(zipped, archive.array_member(path)) as new,
+        ):
+            while block := old.read(2**20):
+                if block != new.read(len(block)):
+                    raise NeurojointError(
+                        f"Nothing was restored: the store has a file {path} that differs from the "
+                        "backup's. Move it away."
+                    )
 
 
 def _refuse_unless_empty(connection: Connection) -> None:
@@ -77,11 +110,13 @@ def _load_and_migrate(
     connection: Connection,
     zipped: zipfile.ZipFile,
     manifest: dict[str, Any],
+    own: OwnRestore,
+    own_files: Checksums,
     on_progress: Callable[..., None],
 ) -> int:
     """Puts the backup's own version of the tables in place of today's, and migrates them once filled."""
     outside = references.outside_tables(connection)
-    if Deletion() or outside.related or outside.unreadable:
+    if Deletion() or outside.unreadable or not own.make_way(outside.related):
         raise NeurojointError(
             "Nothing was restored: a backup of an older format needs a database that has never been used. "
             "Restore into a new NEUROJOINT_HOME, or under a new NEUROJOINT_PREFIX."
@@ -93,7 +128,7 @@ def _load_and_migrate(
             for suffix in (views.SUFFIX, *reversed(catalog.SCHEMAS)):
                 connection.drop_schema(connection.schema_name(suffix))
             formats.declare(connection, formats.recorded_tables(manifest["format_version"]))
-            n_arrays = _load(connection, zipped, manifest, on_progress)
+            n_arrays = _load(connection, zipped, manifest, own, own_files, on_progress)
         except BaseException:
             activation.disconnect()
             raise
@@ -105,11 +140,13 @@ def _load(
     connection: Connection,
     zipped: zipfile.ZipFile,
     manifest: dict[str, Any],
+    own: OwnRestore,
+    own_files: Checksums,
     on_progress: Callable[..., None],
 ) -> int:
     tables = lasting(manifest["format_version"])
     live = layout.columns(connection, sorted({table.on(connection).schema for table in tables}))
-    checksums: Checksums = {}
+    checksums = dict(own_files)
     for table in tables:
         _survey(
             zipped, table, manifest["tables"][archive.table_id(table)], live[table.on(connection)], checksums
@@ -117,15 +154,21 @@ def _load(
     on_progress(total=len(checksums))
     # Until the rows are committed these files are orphans, which gc frees if it never comes to that.
     _copy_arrays(connection.store, zipped, checksums, on_progress)
-    with connection.transaction:
-        if manifest["format_version"] == facts.FORMAT_VERSION:
-            _refuse_unless_empty(connection)
-            for parameters in reversed(catalog.parameter_tables()):
-                connection.query(f"DELETE FROM {parameters.full_table_name}")
-        for table in tables:
-            entry = manifest["tables"][archive.table_id(table)]
-            _insert(connection, zipped, table, entry, live[table.on(connection)])
-        facts.write_facts(connection, format_version=manifest["format_version"])
+    with own.undone_on_failure():
+        if not layout.is_postgresql(connection):
+            own.create()  # MySQL would end the transaction for it
+        with connection.transaction:
+            if manifest["format_version"] == facts.FORMAT_VERSION:
+                _refuse_unless_empty(connection)
+                for parameters in reversed(catalog.parameter_tables()):
+                    connection.query(f"DELETE FROM {parameters.full_table_name}")
+            own.create()
+            for table in tables:
+                entry = manifest["tables"][archive.table_id(table)]
+                _insert(connection, zipped, table, entry, live[table.on(connection)])
+            own.fill()
+            replacing.record_descent(connection, manifest)
+            facts.write_facts(connection, format_version=manifest["format_version"])
     return len(checksums)
 
 
@@ -157,6 +200,10 @@ def _copy_arrays(
     reading = threading.Lock()
 
     def copy(path: str) -> None:
+        if path.endswith("/"):
+            if store.folder:
+                sharing.make_folder(Path(store.backend._full_path(path)))
+            return
         with (
             storefiles.new_file(store, path) as file,
             reading,
