@@ -99,6 +99,7 @@ def declare(schema):
             units = (nj.Unit & key).to_dicts()
             self.Unit.insert({**key, "unit": one["unit"], "n": one["n_spikes"]} for one in units)
 
+    schema.connection._config.jobs.add_job_metadata = False
     return SimpleNamespace(Rater=Rater, Scored=Scored, Counted=Counted)
 
 
@@ -131,7 +132,7 @@ def fill(lab, folder):
 
 
 def assert_usable(lab, folder):
-    lab.connection._config.download_path = folder / "downloads"
+    lab.connection._config.download_path = str(folder / "downloads")
     own = declare(nj.user_schema())
     row = own.Scored.fetch1()
     assert {name: row[name] for name in VALUES} == VALUES

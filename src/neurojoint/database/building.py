@@ -129,23 +129,34 @@ def finish_table(connection: Connection, blueprint: Blueprint) -> None:
 
 
 def hand_over(connection: Connection, schema: str) -> None:
-    """Inside a transaction. On MySQL, rights go by the schema's name alone."""
+    """To its user, or to the lab's admins until it has one. On MySQL, rights go by the schema's name alone.
+
+    Call it inside a transaction.
+    """
     if not layout.is_postgresql(connection):
         return
     grants.let_the_lab_read(connection, schema)
+    quote = connection.quote
+    sql = "SELECT pg_get_userbyid(nspowner) FROM pg_namespace WHERE nspname = %s"
+    (owner,) = connection.query(sql, (connection.schema_name("meta"),)).fetchone()
+    if roles.is_user_schema(connection, schema):
+        _attempt(connection, f"ALTER SCHEMA {quote(schema)} OWNER TO {quote(owner)}")
     for name, account in accounts.accounts(connection).items():
-        if account.role == roles.READER or roles.user_schema_name(connection, name) != schema:
-            continue
-        if not layout.holds(connection, "EXISTS (SELECT FROM pg_roles WHERE rolname = %s)", name):
-            continue
-        user, quoted = connection.quote(name), connection.quote(schema)
-        connection.query(f"GRANT USAGE, CREATE ON SCHEMA {quoted} TO {user}")
-        for kind, made in connection.query(_MADE_BY_ME, {"schema": schema}).fetchall():
-            target = f"{kind} {connection.quote(schema, made)}"
-            connection.query("SAVEPOINT handing_over")
-            try:
-                connection.query(f"ALTER {target} OWNER TO {user}")
-            except AccessError:  # a lab's admin may not act for a member, but may share all that is theirs
-                connection.query("ROLLBACK TO handing_over")
-                connection.query(f"GRANT ALL ON {target} TO {user}")
-            connection.query("RELEASE handing_over")
+        is_theirs = account.role != roles.READER and roles.user_schema_name(connection, name) == schema
+        if is_theirs and layout.holds(connection, "EXISTS (SELECT FROM pg_roles WHERE rolname = %s)", name):
+            owner = name
+            connection.query(f"GRANT USAGE, CREATE ON SCHEMA {quote(schema)} TO {quote(owner)}")
+    for kind, made in connection.query(_MADE_BY_ME, {"schema": schema}).fetchall():
+        # A lab's admin may not act for a member, but may share all that is their own.
+        if not _attempt(connection, f"ALTER {kind} {quote(schema, made)} OWNER TO {quote(owner)}"):
+            connection.query(f"GRANT ALL ON {kind} {quote(schema, made)} TO {quote(owner)}")
+
+
+def _attempt(connection: Connection, statement: str) -> bool:
+    connection.query("SAVEPOINT handing_over")
+    try:
+        connection.query(f"{statement}; RELEASE handing_over")
+    except AccessError:
+        connection.query("ROLLBACK TO handing_over; RELEASE handing_over")
+        return False
+    return True
