@@ -136,9 +136,9 @@ def test_a_good_backup_gives_way_only_to_its_own_lab(database, cli, tmp_path, mo
     for file in (monday, nightly):
         cli("backup", file)
         age(file)
-    database.store(spikes_only([2], name="day2"))
+    database.enter(monkeypatch).store(spikes_only([2], name="day2"))
     assert cli("backup", nightly, "--overwrite").status == cli("backup", tuesday).status == 0
-    database.empty()
+    database.enter(monkeypatch).empty()
     refuses(monday, "is empty")
 
     other = Lab(database.server, "heir", tmp_path).enter(monkeypatch)
@@ -146,9 +146,9 @@ def test_a_good_backup_gives_way_only_to_its_own_lab(database, cli, tmp_path, mo
     other.store(spikes_only([1]))
     refuses(monday, "another database")
     assert cli("backup", nightly, "--overwrite", "--force").status == 0
-    other.empty()
+    other.enter(monkeypatch).empty()
     assert cli("restore", monday).status == 0
-    other.store(spikes_only([3]), replace=True)
+    other.enter(monkeypatch).store(spikes_only([3]), replace=True)
     refuses(tuesday, "another database" if age is without_id else "is newer")
     for _ in range(2):
         assert cli("backup", monday, "--overwrite").status == 0

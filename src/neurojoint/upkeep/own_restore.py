@@ -12,7 +12,7 @@ from datajoint.errors import AccessError, LostConnectionError
 from pydantic import ValidationError
 
 from neurojoint.database import blueprints, building, layout, plainrows, roles
-from neurojoint.database.blueprints import Blueprint, Checked, Name
+from neurojoint.database.blueprints import Blueprint, Checked, Column, Name
 from neurojoint.database.connection import DATABASE_ERRORS, Connection
 from neurojoint.database.describing import Describer
 from neurojoint.database.layout import TableName
@@ -33,6 +33,14 @@ class _Section(Checked):
     owners: dict[str, str] = {}
     tables: list[_Saved] = []
     files: int = 0
+
+
+def _unfetchable(column: Column, text: str) -> str | None:
+    if column.type == "json" and text.startswith('"'):
+        return "a json value that is a bare string"
+    return (
+        "a uuid" if column.type == "uuid" else "an <attach>" if column.declared_type == "<attach>" else None
+    )
 
 
 class OwnRestore:
@@ -115,7 +123,8 @@ class OwnRestore:
 
     def _without(self, tables: list[Blueprint], leave_out: Collection[str]) -> list[Blueprint]:
         """A table goes with a parent that is left out, unless the server has that already."""
-        kept, absent = [], set()
+        kept = []
+        absent: set[TableName] = set()
         for one in tables:
             old = self._section.tables[self._places[one.name]].name
             if not (archive.is_named(old, leave_out) or one.parents & absent):
@@ -163,11 +172,10 @@ class OwnRestore:
         arrives = layout.is_postgresql(self._connection) and self._section.backend != "postgresql"
         for row in self._rows(blueprint):
             for column, text in zip(blueprint.columns, row, strict=True) if arrives else ():
-                if text and (column.type == "uuid" or column.type == "json" and text.startswith('"')):
-                    what = "a uuid" if column.type == "uuid" else "a json value that is a bare string"
+                if text and (what := _unfetchable(column, text)):
                     self.gaps[str(blueprint.name)] = (
                         f"its rows are restored, but on PostgreSQL DataJoint cannot fetch {what}, as in "
-                        f"{column.name}. Change that column to varchar in SQL, or restore onto MariaDB"
+                        f"{column.name}. Read that column by SQL, or restore onto MariaDB"
                     )
             yield row
 
