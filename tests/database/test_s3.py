@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 from moto.server import ThreadedMotoServer
 from support.environment import require
-from support.lab import Lab
+from support.lab import Lab, own_table
+from support.sessions import spikes_only
 from support.signals import recording, session_with, tone
 
 import neurojoint as nj
@@ -108,6 +109,35 @@ def test_rows_come_without_the_rest_and_a_cut_file_is_an_error(bucket):
     for read in (lambda ref: ref[1000:2000], lambda ref: ref[::2], lambda ref: ref.load()):
         with pytest.raises(nj.NeurojointError, match="cannot be read"):
             read(store.reference(where))
+
+
+@pytest.mark.parametrize("place", ["s3", "folder"])
+def test_whatever_reads_a_whole_array_notices_a_flipped_bit(bucket, place, tmp_path):
+    store = Store("s3://lab" if place == "s3" else str(tmp_path), "flipped")
+    store.create()
+    where = stored(store, np.full((4, 2), 9.99))
+    content = store.read_file(where["path"])
+    store.write_file(where["path"], content[:-2] + bytes([content[-2] ^ 16]) + content[-1:])
+    reads = [np.asarray, list, lambda ref: ref.load(), lambda ref: ref[:], lambda ref: ref[...]]
+    if place == "s3":  # where these download all of it too
+        reads += [lambda ref: ref.load(mmap_mode="r"), lambda ref: ref[::2], lambda ref: ref[0:9, 1]]
+    for read in reads:
+        with pytest.raises(nj.NeurojointError, match="has changed since it was stored"):
+            read(store.reference(where))
+
+
+@pytest.mark.parametrize("server", ["postgresql"], indirect=True)
+def test_a_write_proves_the_bucket_each_time(bucket, server, monkeypatch, tmp_path):
+    monkeypatch.setenv("NEUROJOINT_STORE", "s3://lab/proved")
+    lab = Lab(server, "proved_s3", tmp_path).enter(monkeypatch)
+    scored, row = own_table("<npy@arrays>"), {**lab.store(spikes_only([1])), "states": np.arange(3)}
+    scored.insert1(row)
+    assert scored.fetch1("states").load().tolist() == [0, 1, 2]
+    bucket.objects.filter(Prefix="proved/").delete()
+    for write in (lambda: lab.store(spikes_only([2], name="day2")), lambda: scored.insert1(row)):
+        with pytest.raises(nj.NeurojointError, match="arrays are not there"):
+            write()
+    assert len(nj.Session()) == 1 and not list(bucket.objects.filter(Prefix="proved/"))
 
 
 def test_a_wrong_location_is_explained(bucket):

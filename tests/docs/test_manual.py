@@ -104,7 +104,7 @@ def test_the_example_reader_works_as_a_plugin(database, tmp_path):
 def test_commands_that_are_only_shown_exist_with_their_flags(page, cli):
     for _, code in blocks(page, "sh"):
         for arguments in commands(code):
-            command = arguments[: 2 if arguments[0] in ("db", "params", "user") else 1]
+            command = arguments[: 2 if arguments[0] in ("db", "params", "store", "user") else 1]
             described = cli(*command, "--help")
             flags = {word.split("=")[0] for word in arguments if re.fullmatch(r"--\S+", word)}
             assert described.status == 0 and all(flag in described.out for flag in flags), arguments

@@ -37,7 +37,9 @@ def contents():
 
 
 @pytest.mark.timeout(3600 if IS_FULL else 600)
-def test_kills_and_a_restart_change_nothing(server, recordings, cli, capsys, monkeypatch, tmp_path):
+def test_kills_a_restart_and_a_lost_store_change_nothing(
+    server, recordings, cli, capsys, monkeypatch, tmp_path
+):
     lab = Team(server, "chaos", tmp_path, monkeypatch)
     assert cli("ingest", recordings).status == 0
     report = nj.populate_tables()
@@ -64,7 +66,8 @@ def test_kills_and_a_restart_change_nothing(server, recordings, cli, capsys, mon
         print(f"\n{n_jobs} jobs, kills: {dict(killed)}, {readers.reads.total()} reads")
     assert not (IS_FULL and killed["idle"])
     assert readers.problems == [] and len(readers.reads) == 16
-    assert "Traceback" not in (tmp_path / "log").read_text()
+    said = (tmp_path / "log").read_text()
+    assert "Traceback" not in said and "The store is back" in said
 
     lab.log_in("chaos_reader")
     wait_until(lambda: not queue_status()["workers"], "the workers to end")

@@ -1,4 +1,4 @@
-"""Ingests and populates while processes are killed, the server restarts and readers look on."""
+"""Ingests and populates while processes are killed, the server restarts, the store goes and readers look on."""
 
 import contextlib
 import json
@@ -6,6 +6,7 @@ import random
 import threading
 import time
 from collections import Counter
+from pathlib import Path
 
 import psutil
 
@@ -19,8 +20,9 @@ from neurojoint.schemas.computed import Computed
 from neurojoint.schemas.session import Session
 from support.faults import wait_until
 
-# Only `--watch` waits for a server that is down; a plain ingest fails, and is run again.
-_FAILURES_IN_A_RESTART = 6
+# Only `--watch` waits for a server that is down or a store that is away; a plain ingest fails, and is run
+# again.
+_FAILURES_IN_OUTAGES = 10
 
 
 def session_tables():
@@ -129,8 +131,11 @@ class Crew:
         for number, process in enumerate(self.processes):
             if process.poll():
                 self._failures += process.returncode > 0
-                assert self._failures <= _FAILURES_IN_A_RESTART, f"see {self._log.name}"
+                assert self._failures <= _FAILURES_IN_OUTAGES, f"see {self._log.name}"
                 self.processes[number] = self._start(self._commands[number])
+
+    def waits_for_store(self):
+        return Path(self._log.name).read_text().count("Waiting for the store")
 
     @property
     def has_ingested(self):
@@ -159,16 +164,17 @@ class Crew:
 
 
 def wreak_havoc(lab, crew, readers, n_sessions, n_jobs, n_kills, seed):
-    """Spreads the kills over the ingesting and the computing, and restarts the server during both.
+    """Spreads the kills over the ingesting and the computing, and during both restarts the server and takes
+    the store away until a worker has noticed.
 
     Returns who was killed."""
     rng, killed = random.Random(seed), Counter()
     at_sessions = sorted(rng.uniform(0, 0.8 * n_sessions) for _ in range(n_kills // 3))
     at_jobs = sorted(rng.uniform(0, 0.7 * n_jobs) for _ in range(n_kills - len(at_sessions)))
-    has_restarted = False
+    has_restarted = has_unmounted = False
 
     def step():
-        nonlocal has_restarted
+        nonlocal has_restarted, has_unmounted
         crew.keep_going()
         state = queue_status()
         assert not state["errors"], state["errors"]
@@ -184,6 +190,13 @@ def wreak_havoc(lab, crew, readers, n_sessions, n_jobs, n_kills, seed):
         while at_jobs and done > at_jobs[0] and (victim := crew.kill_worker(rng, busy)):
             killed[victim if done < n_jobs else "idle"] += 1
             at_jobs.pop(0)
+        if not has_unmounted and any(worker["job"] for worker in state["workers"]):
+            readers.outage.set()
+            with lab.unmounted():
+                wait_until(crew.waits_for_store, "a worker to miss the store")
+                time.sleep(1)  # for the others, and the ingests, to meet it too
+            readers.outage.clear()
+            has_unmounted = True
         if not has_restarted and done and state["sessions"] > n_sessions / 2:
             readers.outage.set()
             lab.server.stop()

@@ -2,9 +2,13 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
+
+import datajoint as dj
 
 from neurojoint.ingest.discovery import Found
 from neurojoint.ingest.loader import Loader
@@ -62,8 +66,27 @@ class Lab:
         process = self.start(*arguments, env=env, stdin=subprocess.PIPE)
         return Result(*process.communicate(input), process.returncode)
 
+    @contextmanager
+    def unmounted(self):
+        """Leaves an empty folder in the store's place, and sees that it stays empty."""
+        mount = Path(self.connection.store.location)
+        away = mount.rename(mount.with_name("unmounted"))
+        mount.mkdir()
+        try:
+            yield
+            assert list(mount.iterdir()) == []
+        finally:
+            shutil.rmtree(mount)
+            away.rename(mount)
+
     def batch_files(self):
         return set(Path(self.connection.store.folder).glob("batches/*/*/*"))
+
+
+def own_table(codec, name="Scored"):
+    """A member's table that hangs on Session, with the column `states`."""
+    table = type(name, (dj.Manual,), {"definition": f"-> Session\n---\nstates : {codec}"})
+    return activation.user_schema()(table, context={"Session": catalog.find_table("Session")})
 
 
 class Result:

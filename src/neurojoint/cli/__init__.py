@@ -31,6 +31,7 @@ _COMMAND_MODULES = (
     "delete",
     "user",
     "upkeep",
+    "store",
     "db",
 )
 

@@ -57,7 +57,10 @@ def list_sets(
     from neurojoint.schemas import activation, catalog
 
     tables = [catalog.find_table(table, catalog.computed_tables())] if table else catalog.computed_tables()
-    activation.connect()
+    rows = {one: [{"params": "default", "created_by": None, **one.parameters.default}] for one in tables}
+    with activation.unless_new(say):
+        activation.connect_existing()
+        rows = {computed: computed.parameters.to_dicts() for computed in tables}
     sets = [
         {
             "table": computed.__name__,
@@ -66,7 +69,7 @@ def list_sets(
             "values": {name: row[name] for name in computed.parameters.parameter_columns()},
         }
         for computed in tables
-        for row in computed.parameters.to_dicts()
+        for row in rows[computed]
     ]
     if as_json:
         print_json(sets)

@@ -153,9 +153,13 @@ def status(as_json: AsJson = False) -> None:
 
     Example: neurojoint status --json
     """
-    from neurojoint.populate.status import queue_status
+    from neurojoint.populate.status import empty_status, queue_status
+    from neurojoint.schemas import activation
 
-    state = queue_status()
+    state = empty_status()
+    with activation.unless_new(say):
+        activation.connect_existing()
+        state = queue_status()
     if as_json:
         print_json(state)
         return

@@ -41,15 +41,19 @@ def query(
 
     Example: neurojoint query Unit --where region=CA1 --where 'n_spikes>100' --columns session,unit,species
     """
+    from neurojoint.database.definitions import definition_of
     from neurojoint.schemas import activation, catalog
     from neurojoint.schemas.selection import Selection
 
     chosen = catalog.find_table(table)
-    activation.connect()
-    selection = Selection(chosen, where or [])
-    names = [name.strip() for listed in columns or [] for name in listed.split(",") if name.strip()]
-    names = list(dict.fromkeys(names)) or selection.default_columns(for_reading=format is Format.table)
-    rows = selection.rows(names, limit)
+    asked = [name.strip() for listed in columns or [] for name in listed.split(",") if name.strip()]
+    asked = list(dict.fromkeys(asked))
+    names, rows = asked or list(definition_of(chosen).columns), []
+    with activation.unless_new(say):
+        activation.connect_existing()
+        selection = Selection(chosen, where or [])
+        names = asked or selection.default_columns(for_reading=format is Format.table)
+        rows = selection.rows(names, limit)
     if format is Format.json:
         print_json(rows)
     elif format is Format.csv:

@@ -25,10 +25,15 @@ if TYPE_CHECKING:
     from neurojoint.database.store import Store
 
 DATABASE_ERRORS = (DataJointError, *DRIVER_ERRORS)
+_COMMITTING = ("INSERT", "REPLACE", "UPDATE")  # outside a transaction; these can refer to new files
 
 
 class Unreachable(NeurojointError):
     """The server does not answer, or refuses the account."""
+
+
+class UnclearCommit(LostConnectionError):
+    """The link dropped between a commit and its answer."""
 
 
 class Connection(dj.Connection):
@@ -63,6 +68,7 @@ class Connection(dj.Connection):
         self.address, self._conn = self._open_link()
         self._pid = os.getpid()
         self._is_closed = False
+        self.server_signs: dict[str, list[str]] | None = None  # what `ownership` has asked on this link
         self.conn_info.update(host=self.address.host, port=self.address.port, user=self.address.user)
         self.connection_id = self.adapter.get_connection_id(self._conn)
         with suppress(AttributeError):
@@ -94,6 +100,8 @@ class Connection(dj.Connection):
         self._is_closed = True
 
     def query(self, query: str, args: Any = (), *, as_dict: bool = False, **_: Any) -> Any:
+        if not self._in_transaction and query.lstrip()[:7].upper().startswith(_COMMITTING):
+            self._settle_store()
         # Only a read is safe to repeat: a write may have landed before the link dropped.
         repeatable = query.lstrip()[:6].upper().startswith(("SELECT", "SHOW", "BEGIN", "START"))
         try:
@@ -102,6 +110,10 @@ class Connection(dj.Connection):
             if not repeatable or self._in_transaction or self._locks_held:
                 raise
         return self._execute(query, args, as_dict)
+
+    def _settle_store(self) -> None:
+        if hasattr(self, "store"):
+            self.store.settle()
 
     def _execute(self, query: str, args: Any, as_dict: bool) -> Any:
         with self._link(query) as link:
@@ -117,9 +129,8 @@ class Connection(dj.Connection):
             self.connect()
         elif self.backend.is_closed(self._conn):
             if self._in_transaction or self._locks_held:
-                raise LostConnectionError(
-                    "The connection to the database was lost; the work in hand was not stored."
-                )
+                undone = "; the work in hand was not stored" if self._in_transaction else ""
+                raise LostConnectionError(f"The connection to the database was lost{undone}.")
             self.connect()
         try:
             yield self._conn
@@ -187,7 +198,20 @@ class Connection(dj.Connection):
             self.cancel_transaction()
             raise DataJointError("An error inside the transaction was caught, so none of it could be stored.")
         try:
+            self._settle_store()
+        except BaseException:
+            self.cancel_transaction()
+            raise
+        was_open = not self.backend.is_closed(self._conn)
+        try:
             self.query(self.adapter.commit_sql())
+        except LostConnectionError as error:
+            if not was_open:
+                raise
+            raise UnclearCommit(
+                "The connection to the database was lost during the commit, so it is unclear whether the "
+                "work was stored. It is there whole or not at all."
+            ) from error
         finally:
             self._in_transaction = False
 

@@ -27,6 +27,19 @@ def read_facts(connection: Connection) -> dict[str, str]:
     return dict(connection.query(f"SELECT name, value FROM {_table(connection)}").fetchall())
 
 
+def may_create(connection: Connection) -> bool:
+    """Whether this account could set a database up."""
+    address = connection.settings.address
+    if address is None or address.backend == "postgresql":
+        return connection.query("SELECT has_database_privilege(current_database(), 'CREATE')").fetchone()[0]
+    own = "privilege_type = 'CREATE' AND REPLACE(grantee, '''', '') = CURRENT_USER()"
+    sql = (
+        f"SELECT 1 FROM information_schema.user_privileges WHERE {own} UNION "
+        f"SELECT 1 FROM information_schema.schema_privileges WHERE {own} AND %s LIKE table_schema"
+    )
+    return bool(connection.query(sql, (connection.schema_name("meta"),)).fetchall())
+
+
 def create_facts(connection: Connection) -> None:
     connection.create_schema(connection.schema_name("meta"))
     columns = "name varchar(64) NOT NULL PRIMARY KEY, value varchar(2000) NOT NULL"

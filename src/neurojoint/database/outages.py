@@ -12,6 +12,7 @@ import pymysql
 from datajoint.errors import LostConnectionError
 
 from neurojoint.database.connection import Unreachable
+from neurojoint.database.store import StoreAway
 from neurojoint.stopping import raise_if_stopped
 
 PATIENCE = 600.0  # seconds
@@ -26,7 +27,7 @@ T = TypeVar("T")
 def is_passing(error: BaseException | None) -> bool:
     while error is not None:
         if (
-            isinstance(error, LostConnectionError | Unreachable)
+            isinstance(error, LostConnectionError | Unreachable | StoreAway)
             or (isinstance(error, pymysql.Error) and error.args and error.args[0] in _MYSQL_CODES)
             or (isinstance(error, psycopg2.Error) and error.pgcode in _POSTGRESQL_CODES)
         ):
@@ -35,14 +36,44 @@ def is_passing(error: BaseException | None) -> bool:
     return False
 
 
+def store_outage(error: BaseException | None) -> StoreAway | None:
+    """The absence of the store that is behind this error, if any."""
+    while error is not None and not isinstance(error, StoreAway):
+        error = error.__cause__ or error.__context__
+    return error
+
+
+def _wait_for_store(away: StoreAway, tell: Callable[[str], None], patience: float) -> None:
+    tell(f"Waiting for the store. {away}")
+    since = time.monotonic()
+    while away.store is not None:
+        time.sleep(_pause(since))
+        raise_if_stopped()
+        try:
+            away.store.prove()
+        except StoreAway:
+            if time.monotonic() - since > patience:
+                raise
+        except Exception:
+            return  # the next attempt meets it too, and judges it
+        else:
+            tell("The store is back.")
+            return
+    raise away
+
+
+def _pause(down_since: float) -> float:
+    return min(5.0, 0.2 + (time.monotonic() - down_since) / 10)
+
+
 def patiently(
     action: Callable[[], T],
     tell: Callable[[str], None],
     patience: float = PATIENCE,
     attempts: float = math.inf,
 ) -> T:
-    """Repeats `action` until it ends in some other way than by a passing failure, the server has been
-    unreachable for `patience` seconds on end, or it has been cut short `attempts` times."""
+    """Repeats `action` until it ends in some other way than by a passing failure, the server or the store has
+    been away for `patience` seconds on end, or it has been cut short `attempts` times."""
     down_since = None
     while True:
         try:
@@ -51,7 +82,10 @@ def patiently(
             raise_if_stopped()
             if not is_passing(error):
                 raise
-            if not isinstance(error, Unreachable):
+            if away := store_outage(error):
+                _wait_for_store(away, tell, patience)
+                down_since = None
+            elif not isinstance(error, Unreachable):
                 down_since, attempts = None, attempts - 1
                 if attempts <= 0:
                     raise
@@ -60,4 +94,4 @@ def patiently(
                 tell(f"Waiting for the database. {error}")
             elif time.monotonic() - down_since > patience:
                 raise
-        time.sleep(0.1 if down_since is None else min(5.0, 0.2 + (time.monotonic() - down_since) / 10))
+        time.sleep(0.1 if down_since is None else _pause(down_since))

@@ -9,12 +9,13 @@ import os
 import shutil
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xxhash
 from datajoint.storage import StorageBackend
 
 from neurojoint.errors import NeurojointError, UsageError, one_line
@@ -44,7 +45,7 @@ def spec_of(location: str, database_id: str) -> dict[str, Any]:
 
 
 @contextmanager
-def explained(location: str) -> Iterator[None]:
+def explained(location: str, kind: Callable[[str], Exception] = NeurojointError) -> Iterator[None]:
     """Turns whatever the client raises into one line."""
     if importlib.util.find_spec("s3fs") is None:
         raise NeurojointError(f"{location}: S3 needs an extra. Run: pip install 'neurojoint[s3]'")
@@ -53,25 +54,32 @@ def explained(location: str) -> Iterator[None]:
     try:
         yield
     except (OSError, BotoCoreError, ClientError) as error:
-        raise NeurojointError(
+        raise kind(
             f"{location}: the store cannot be used ({one_line(str(error))}). Check that the bucket exists, "
             "and AWS_ENDPOINT_URL, AWS_REGION, AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY."
         ) from error
 
 
-def read_array(backend: StorageBackend, path: str, mmap_mode: Any) -> np.ndarray:
-    """With `mmap_mode` it maps a temporary copy, whose space is freed with the array or the process."""
-    with backend.fs.open(backend._full_path(path), cache_type="readahead", block_size=_BLOCK) as file:
-        if not mmap_mode:
-            return np.lib.format.read_array(file, allow_pickle=False)
-        np.lib.format.read_magic(file)
-        shape, by_column, dtype = np.lib.format.read_array_header_1_0(file)
-        if file.size - file.tell() != math.prod(shape) * dtype.itemsize:
+def open_file(backend: StorageBackend, path: str) -> Any:
+    return backend.fs.open(backend._full_path(path), cache_type="readahead", block_size=_BLOCK)
+
+
+def map_array(backend: StorageBackend, path: str, mode: Any, checksum: str | None) -> np.ndarray:
+    """Maps a temporary copy, whose space is freed with the array or the process."""
+    digest = xxhash.xxh3_64()
+    with open_file(backend, path) as file, tempfile.TemporaryFile() as copy:
+        while block := file.read(_BLOCK):
+            digest.update(block)
+            copy.write(block)
+        if checksum not in (None, digest.hexdigest()):
+            raise ValueError("it has changed since it was stored")
+        size = copy.tell()
+        copy.seek(0)
+        np.lib.format.read_magic(copy)
+        shape, by_column, dtype = np.lib.format.read_array_header_1_0(copy)
+        if size - copy.tell() != math.prod(shape) * dtype.itemsize:
             raise ValueError("it has the wrong size")
-        with tempfile.TemporaryFile() as copy:
-            shutil.copyfileobj(file, copy, _BLOCK)
-            copy.flush()
-            return np.memmap(copy, dtype, mmap_mode, shape=shape, order="F" if by_column else "C")
+        return np.memmap(copy, dtype, mode, copy.tell(), shape, "F" if by_column else "C")
 
 
 def read_rows(backend: StorageBackend, path: str, first: int, stop: int) -> np.ndarray | None:

@@ -8,12 +8,11 @@ from __future__ import annotations
 
 import io
 import math
-import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -25,6 +24,7 @@ from datajoint.builtin_codecs.npy import NpyRef
 from datajoint.storage import StorageBackend
 
 from neurojoint.database import s3, sharing
+from neurojoint.database.arrayref import ArrayRef
 from neurojoint.durable import sync_path
 from neurojoint.errors import NeurojointError
 from neurojoint.records import LazyArray
@@ -32,7 +32,7 @@ from neurojoint.records import LazyArray
 STORE_NAME = "arrays"  # as in <npy@arrays>
 BATCHES = "batches"
 _FLUSHERS = 16
-_MARKER = "neurojoint-store"
+MARKER = "neurojoint-store"
 _MARKER_TEXT = b"The arrays of one neurojoint database.\n"
 
 
@@ -46,11 +46,24 @@ def checksum_of(file: IO[bytes], copy_to: IO[bytes] | None = None) -> str:
     return digest.hexdigest()
 
 
+class StoreAway(NeurojointError):
+    """The store is not mounted, does not answer, or is another database's. Workers wait for it."""
+
+    def __init__(self, message: str, store: Store | None = None) -> None:
+        super().__init__(message)
+        self.store = store
+
+    def __reduce__(self) -> Any:
+        return StoreAway, self.args
+
+
 class Store:
     def __init__(self, location: str, database_id: str) -> None:
-        self.location = location
+        self.location, self.database_id = location, database_id
         self.folder: Path | None = None  # None on S3
         self.spec: dict[str, Any]
+        self.require_owner: Callable[[], None] = lambda: None  # set by the database that uses it
+        self._unsettled: set[str] = set()
         if "://" in location:
             self.spec = s3.spec_of(location, database_id)
         else:
@@ -60,7 +73,7 @@ class Store:
     def create(self) -> None:
         if self.folder is None:
             with s3.explained(self.location):
-                StorageBackend(self.spec).put_buffer(_MARKER_TEXT, _MARKER)
+                StorageBackend(self.spec).put_buffer(_MARKER_TEXT, MARKER)
             return
         try:
             sharing.make_folder(self.folder)
@@ -68,10 +81,8 @@ class Store:
                 # Now, so that nobody ever meets one that another user has made but not yet shared.
                 for number in range(256):
                     sharing.make_folder(self.folder / BATCHES / f"{number:02x}")
-            (self.folder / _MARKER).write_bytes(_MARKER_TEXT)
-            sharing.share_file(self.folder / _MARKER)
-            for path in (self.folder / _MARKER, self.folder, self.folder.parent):
-                sync_path(path)
+            self.write_file(MARKER, _MARKER_TEXT)
+            sync_path(self.folder.parent)
         except OSError as error:
             raise NeurojointError(
                 f"{self.location}: the store cannot be made there ({error.strerror}). "
@@ -80,95 +91,99 @@ class Store:
 
     @cached_property
     def backend(self) -> StorageBackend:
-        """Checked on first use, so that arrays never go to an unmounted or mistyped place."""
+        """For reading: the store was there at its first use. A write calls `prove`."""
+        self.prove_present()
+        return StorageBackend(self.spec)
+
+    def read_file(self, path: str) -> bytes | None:
+        """A small file as it is now, or None if there is none."""
         if self.folder is None:
-            with s3.explained(self.location), suppress(FileNotFoundError):
+            with s3.explained(self.location, lambda text: StoreAway(text, self)), suppress(FileNotFoundError):
                 backend = StorageBackend(self.spec)
-                backend.fs.cat_file(backend._full_path(_MARKER))  # exists() would hide a refusal
-                return backend
-        elif os.path.exists(self.folder / _MARKER):
-            return StorageBackend(self.spec)
-        raise NeurojointError(
+                return backend.fs.cat_file(backend._full_path(path))  # exists() would hide a refusal
+            return None
+        try:
+            return (self.folder / path).read_bytes()  # opening it gets past a network disk's cache
+        except FileNotFoundError:
+            return None
+        except OSError as error:
+            raise self._away() from error
+
+    def write_file(self, path: str, content: bytes) -> None:
+        """Whole or not at all, into a folder that exists."""
+        if self.folder is None:
+            with s3.explained(self.location):
+                self.backend.put_buffer(content, path)
+            return
+        file = self.folder / path
+        draft = file.with_name(f".{secrets.token_hex(8)}.part")
+        try:
+            draft.write_bytes(content)
+            sharing.share_file(draft)
+            sync_path(draft)
+            draft.replace(file)
+        finally:
+            draft.unlink(missing_ok=True)
+        sync_path(file.parent)
+
+    def is_present(self) -> bool:
+        with suppress(StoreAway):
+            return self.read_file(MARKER) is not None
+        return False
+
+    def prove_present(self) -> None:
+        if self.read_file(MARKER) is None:
+            raise self._away()
+
+    def prove(self) -> None:
+        """That the store is there at this moment, and that this database may write to it."""
+        self.prove_present()
+        self.require_owner()
+
+    def _away(self) -> StoreAway:
+        return StoreAway(
             f"{self.location}: this database's arrays are not there, or you may not read them. "
-            "Mount the store, or set NEUROJOINT_STORE to where this machine sees it."
+            "Mount the store, or set NEUROJOINT_STORE to where this machine sees it.",
+            self,
         )
+
+    @contextmanager
+    def blamed_if_away(self) -> Iterator[None]:
+        """Whatever fails while the store is away fails for that reason."""
+        try:
+            yield
+        except StoreAway:
+            raise
+        except Exception:
+            self.prove_present()
+            raise
+
+    def begin_file(self, path: str, *, is_flushed: bool = False) -> None:
+        """Precedes each file or folder that is written outside a batch. The connection calls `settle`
+        before it next commits."""
+        self.prove()
+        if self.folder:
+            with self.blamed_if_away():
+                sharing.make_folder((self.folder / path).parent, within=self.folder)
+        self._unsettled.add(MARKER if is_flushed else path)
+
+    def settle(self) -> None:
+        """Makes what `begin_file` announced shared and durable, and proves the store once more."""
+        paths, self._unsettled = self._unsettled, set()
+        if not paths:
+            return
+        if folder := self.folder:
+            with self.blamed_if_away():
+                # One that is missing was given up, as when a staged insert fails.
+                tops = [folder / path for path in paths - {MARKER} if (folder / path).exists()]
+                written = {path for top in tops for path in sharing.share_tree(top)}
+                above = {parent for top in tops for parent in top.parents if parent.is_relative_to(folder)}
+                for path in written | above:
+                    sync_path(path)
+        self.prove()
 
     def reference(self, stored: dict[str, Any]) -> NpyRef:
         return ArrayRef(stored, self)
-
-
-class ArrayRef(NpyRef):
-    """DataJoint's lazy array, except that slices read only what they need."""
-
-    def __init__(self, stored: dict[str, Any], store: Store) -> None:
-        self._meta, self._store = stored, store
-        self._cached: np.ndarray | None = None
-        self._download: np.ndarray | None = None  # mapped
-
-    def load(self, mmap_mode: Any = None) -> np.ndarray:
-        if self._cached is not None:
-            return self._cached
-        mode: Any = ("c" if mmap_mode == "c" else "r") if mmap_mode and self.size else None
-        if mode == "r" and self._download is not None:
-            return self._download
-        backend, folder = self._store.backend, self._store.folder
-        with self._reading():
-            if folder is None:
-                array = s3.read_array(backend, self.path, mode)
-            elif mode is None and "checksum" in self._meta:
-                array = self._read_verified(f"{folder}/{self.path}")
-            else:
-                array = np.load(f"{folder}/{self.path}", mmap_mode=mode, allow_pickle=False)
-        if mode is None:
-            self._cached = array
-        elif mode == "r" and folder is None:
-            self._download = array
-        return array
-
-    def _read_verified(self, file: str) -> np.ndarray:
-        """The checksum vouches for the header too, which saves parsing it."""
-        content = np.empty(self._meta["size"], np.uint8)
-        with open(file, "rb") as opened:
-            length = opened.readinto(content.data)
-        if xxhash.xxh3_64_hexdigest(content[:length].data) != self._meta["checksum"]:
-            raise ValueError("it has changed since it was stored")
-        offset = len(content) - self.nbytes
-        by_column = b"'fortran_order': True" in content[:offset].tobytes()
-        return np.ndarray(self.shape, self.dtype, content, offset, order="F" if by_column else "C")
-
-    @contextmanager
-    def _reading(self) -> Iterator[None]:
-        with nullcontext() if self._store.folder else s3.explained(self._store.location):
-            try:
-                yield
-            except (OSError, ValueError, EOFError) as error:
-                raise NeurojointError(
-                    f"{self._store.location}: the array {self.path} cannot be read ({error}). "
-                    "If its session was just replaced, fetch it again; otherwise run `neurojoint check`."
-                ) from error
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(self.load(), dtype=dtype, copy=copy)
-
-    def __getitem__(self, key: Any) -> Any:
-        part = self._downloaded_part(key)
-        if part is None:
-            part = self.load(mmap_mode="r")[key]
-        return np.array(part) if isinstance(part, np.ndarray) else part
-
-    def _downloaded_part(self, key: Any) -> Any:
-        """From S3, a range of rows needs no more than those. None where that does not apply."""
-        rows, *rest = key if isinstance(key, tuple) and key else (key,)
-        is_at_hand = self._store.folder or self._cached is not None or self._download is not None
-        if is_at_hand or not (isinstance(rows, slice) and rows.step in (None, 1) and self.ndim):
-            return None
-        first, stop, _ = rows.indices(self.shape[0])
-        with self._reading():
-            block = s3.read_rows(self._store.backend, self.path, first, max(first, stop))
-        return None if block is None else block[(slice(None), *rest)]
-
-    def __iter__(self) -> Any:
-        return iter(self.load())
 
 
 @dataclass(frozen=True)
@@ -279,7 +294,7 @@ class Batch:
         if self._folder is None:
             if self._store.backend.protocol == "file" and self._store.folder:
                 self._folder = self._store.folder / self._path
-                sharing.make_folder(self._folder)
+                sharing.make_folder(self._folder, within=self._store.folder)
                 self._is_shared = sharing.is_shared(self._folder)
             else:
                 self._staging = s3.Staging()
@@ -294,6 +309,7 @@ class Batch:
         if self._store.folder is None:
             for array in unsealed:
                 array.seal()
+            self._store.prove()  # a bucket takes any path, whether or not the store is in it
             backend = self._store.backend
             targets = [backend._full_path(f"{self._path}/{Path(file).name}") for file in self._files]
             with s3.explained(self._store.location):

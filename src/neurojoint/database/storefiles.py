@@ -6,7 +6,6 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import IO
 
 from neurojoint.database import sharing
@@ -43,6 +42,11 @@ def size_of(store: Store, path: str) -> int:
     return os.path.getsize(full_path) if store.folder else store.backend.fs.size(full_path)
 
 
+def modified(store: Store, path: str) -> float:
+    full_path = store.backend._full_path(path)
+    return os.path.getmtime(full_path) if store.folder else store.backend.fs.modified(full_path).timestamp()
+
+
 def open_file(store: Store, path: str) -> IO[bytes]:
     full_path = store.backend._full_path(path)
     return open(full_path, "rb") if store.folder else store.backend.fs.open(full_path, "rb")
@@ -51,16 +55,17 @@ def open_file(store: Store, path: str) -> IO[bytes]:
 @contextmanager
 def new_file(store: Store, path: str) -> Iterator[IO[bytes]]:
     """Its content is durable when the block ends, and its name after `sync_folders`."""
+    store.begin_file(path, is_flushed=True)
     full_path = store.backend._full_path(path)
     if store.folder is None:
         with store.backend.fs.open(full_path, "wb") as file:
             yield file
         return
-    sharing.make_folder(Path(full_path).parent)
-    with open(full_path, "wb") as file:
-        sharing.share_file(full_path)
-        yield file
-    sync_path(full_path)
+    with store.blamed_if_away():
+        with open(full_path, "wb") as file:
+            sharing.share_file(full_path)
+            yield file
+        sync_path(full_path)
 
 
 def sync_folders(store: Store, paths: list[str]) -> None:
@@ -71,6 +76,7 @@ def sync_folders(store: Store, paths: list[str]) -> None:
 
 def remove_files(store: Store, paths: list[str]) -> None:
     """Also removes the folders that this empties."""
+    store.prove()
     backend = store.backend
     if store.folder is None:
         for path in paths:  # not fs.rm, which takes * and [ in a name for a pattern

@@ -4,16 +4,22 @@ from __future__ import annotations
 
 import json
 import math
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
 from typing import Any
 
 import numpy as np
+from datajoint.errors import LostConnectionError
 
-from neurojoint.database.connection import Connection
+from neurojoint.database.connection import DATABASE_ERRORS, Connection, UnclearCommit
 from neurojoint.database.definitions import Column, definition_of
 from neurojoint.database.store import Batch, StagedArray
+from neurojoint.errors import NeurojointError
 from neurojoint.records import LazyArray
+from neurojoint.stopping import raise_if_stopped
+
+_PATIENCE = 20.0  # seconds for the server to come back and tell how a commit ended
 
 
 class Write:
@@ -66,9 +72,56 @@ class Write:
     def transaction(self) -> Iterator[None]:
         """Makes the arrays durable, then opens the transaction in which to call `insert`."""
         self.batch.finish()
-        with self._connection.transaction:
-            yield
-            self.may_be_stored = True
+        try:
+            with self._connection.transaction:
+                yield
+                self._connection.store.prove()
+                self.may_be_stored = True
+        except UnclearCommit as error:
+            is_stored = self._outcome()
+            if is_stored is None:
+                raise
+            if not is_stored:
+                raise LostConnectionError(
+                    "The connection to the database was lost; the work in hand was not stored."
+                ) from error
+
+    def _outcome(self) -> bool | None:
+        """Whether a commit that got no answer has landed. None if that cannot be found out."""
+        deadline = time.monotonic() + _PATIENCE
+        while time.monotonic() < deadline:
+            raise_if_stopped()
+            with (
+                suppress(NeurojointError, *DATABASE_ERRORS),
+                closing(Connection(self._connection.settings)) as other,
+            ):
+                # Until the old link's lock is free, its commit may still be on its way.
+                if not other.held_locks([f"batch/{self.batch.name}"]):
+                    return self._is_seen_by(other)
+            time.sleep(0.2)
+        return None
+
+    def _is_seen_by(self, other: Connection) -> bool | None:
+        """Only a row with the batch's name, in an array's path or as an ingest id, is surely ours."""
+        rows = [(table, row) for table, some in self._rows.items() for row in some]
+        if not rows:
+            return None
+        name = self.batch.name
+        marked = (
+            (table, row)
+            for table, row in rows
+            if any(value == name or isinstance(value, StagedArray) for value in row)
+        )
+        witness = next(marked, None)
+        table, row = witness or rows[0]
+        definition = definition_of(table)
+        values = dict(zip(definition.columns, row, strict=True))
+        same_key = " AND ".join(f"{other.quote(column)} = %s" for column in definition.key)
+        sql = f"SELECT * FROM {table.full_table_name} WHERE {same_key}"
+        found = other.query(sql, [values[column] for column in definition.key]).fetchone()
+        if found is None:
+            return False
+        return any(name in str(value) for value in found) if witness else None
 
     def insert(self) -> None:
         for table, rows in self._rows.items():
@@ -81,8 +134,10 @@ class Write:
 def writing(connection: Connection) -> Iterator[Write]:
     write = Write(connection)
     with connection.lock(f"batch/{write.batch.name}"):
+        connection.store.prove()
         try:
-            yield write
+            with connection.store.blamed_if_away():
+                yield write
         finally:
             # A commit that raised may still have landed, so its arrays are left for gc to judge.
             if not write.may_be_stored:

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from neurojoint.database.connection import DATABASE_ERRORS, Unreachable
-from neurojoint.database.embedded import EmbeddedServer
-from neurojoint.database.settings import load_settings
+from datajoint.errors import LostConnectionError
+
+from neurojoint.database.connection import DATABASE_ERRORS, Connection, UnclearCommit, Unreachable
 from neurojoint.errors import InputError, NeurojointError, UsageError, one_line
 from neurojoint.ingest.discovery import Found, find_sessions
 from neurojoint.ingest.loader import Loader
@@ -54,10 +54,8 @@ def ingest_found(
     n_sessions = sum(isinstance(item, Found) for item in found)
     if "session" in flags and n_sessions > 1:
         raise UsageError(f"--session names one session, but {n_sessions} were found. Give the path of one.")
-    needs_database = n_sessions and not (dry_run and _no_database_yet())
-    loader = Loader(
-        activation.current_connection() if needs_database else None, replace=replace, dry_run=dry_run
-    )
+    connection = _connection(dry_run) if n_sessions else None
+    loader = Loader(connection, replace=replace, dry_run=dry_run)
     for item in found:
         yield ingest_item(item, flags, loader.load)
 
@@ -76,17 +74,19 @@ def ingest_item(
         raise
     except Exception as error:
         _log.debug("%s failed", report.path, exc_info=True)
-        report.status, report.error = "failed", storable(_explain(error, item))
+        # The report says that a session is stored only once it is, and a link lost after that undoes nothing.
+        if report.status in ("failed", "unchanged") or not isinstance(error, LostConnectionError):
+            report.status, report.error = "failed", storable(_explain(error, item))
     return report
 
 
-def _no_database_yet() -> bool:
-    settings = load_settings()
-    return (
-        not activation.is_connected()
-        and settings.address is None
-        and not EmbeddedServer(settings.home).exists
-    )
+def _connection(dry_run: bool) -> Connection | None:
+    """None for a dry run against a database that does not exist yet."""
+    if activation.is_connected() or not dry_run:
+        return activation.current_connection()
+    with activation.unless_new():
+        return activation.connect_existing()
+    return None
 
 
 def _explain(error: Exception, found: Found) -> str:
@@ -95,6 +95,8 @@ def _explain(error: Exception, found: Found) -> str:
         return str(error)
     if isinstance(error, NeurojointError):
         return f"{path}: {error}"
+    if isinstance(error, UnclearCommit):
+        return f"{path}: {error} Ingest it again, which is safe either way."
     if isinstance(error, DATABASE_ERRORS):
         cause = f"the database did not take it ({one_line(str(error))[:300]})"
         return str(InputError(path, cause, "Check your account's role and the server, then ingest it again."))

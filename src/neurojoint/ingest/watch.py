@@ -69,7 +69,7 @@ class Watcher:
 def ingest_as_they_come(
     watcher: Watcher, flags: Mapping[str, Any], tell: Callable[[str], None], *, replace: bool
 ) -> Iterator[IngestReport]:
-    """Never ends, and waits for a database that is down."""
+    """Never ends, and waits for a database that is down or a store that is away."""
     connection = activation.current_connection()
     # One loader for the whole run, so that two sources of one name do not replace each other.
     replacing = Loader(connection, replace=True)

@@ -43,7 +43,7 @@ def _work(pipe: Pipe) -> None:
     settings, scope, watch = pipe.recv()
     threading.Thread(target=_stop_with_parent, args=(pipe,), daemon=True).start()
     connection = outages.patiently(
-        lambda: activation.open_database(settings),
+        lambda: activation.open_database(settings, create=False),
         lambda text: _send(pipe, Notice(text)),
         float("inf") if watch else outages.PATIENCE,
     )

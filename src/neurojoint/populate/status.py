@@ -25,13 +25,19 @@ def queue_status() -> dict[str, Any]:
     listed = {Holder(row["host"], row["pid"], row["connection_id"]): row for row in live_workers(connection)}
     return {
         "sessions": connection.query(f"SELECT count(*) FROM {Session.full_table_name}").fetchone()[0],
-        "tables": [_counts(queue, survey) for queue, survey in surveys],
+        "tables": [_counts(queue.name, survey) for queue, survey in surveys],
         # DataJoint's own populate() runs jobs without being listed.
         "workers": [
             _worker(holder, listed.get(holder, {}), running.get(holder)) for holder in listed | running
         ],
         "errors": [entry for queue, survey in surveys for entry in error_entries(queue, survey)],
     }
+
+
+def empty_status() -> dict[str, Any]:
+    """That of a database which has yet to be begun."""
+    tables = [_counts(name, Survey()) for name in Scope.of().tables]
+    return {"sessions": 0, "tables": tables, "workers": [], "errors": []}
 
 
 def error_entries(queue: JobQueue, survey: Survey) -> list[dict[str, Any]]:
@@ -47,9 +53,9 @@ def error_entries(queue: JobQueue, survey: Survey) -> list[dict[str, Any]]:
     ]
 
 
-def _counts(queue: JobQueue, survey: Survey) -> dict[str, Any]:
+def _counts(table: str, survey: Survey) -> dict[str, Any]:
     return {
-        "table": queue.name,
+        "table": table,
         "done": survey.done,
         "pending": survey.pending,
         "running": len(survey.running),

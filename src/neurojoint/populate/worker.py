@@ -12,6 +12,7 @@ from contextlib import ExitStack, suppress
 
 from neurojoint.database import facts, outages
 from neurojoint.database.connection import DATABASE_ERRORS, Connection
+from neurojoint.database.store import StoreAway
 from neurojoint.errors import NeurojointError, one_line
 from neurojoint.populate import events
 from neurojoint.populate.jobs import MAX_CRASHES, Holder, JobQueue, Key, Survey
@@ -29,6 +30,7 @@ class Worker:
         self._started_at = datetime.datetime.now(datetime.UTC).replace(tzinfo=None)
         self._account: str | None = None  # known while this worker is listed
         self._in_hand: tuple[JobQueue, Key, Holder] | None = None
+        self._had_store = False
         self._fruitless: Counter[tuple[str, Key]] = Counter()
 
     def run(self) -> list[tuple[JobQueue, Survey]]:
@@ -77,11 +79,23 @@ class Worker:
 
     def _enlist(self, listing: ExitStack) -> None:
         if self._account is None:
-            # A machine that lacks the store must fail here, not turn every job into an error.
-            _ = self._connection.store.backend
+            self._prove_store()
             account = self._connection.login_name()
             listing.enter_context(present(self._connection, account, self._started_at, self._watch))
             self._account = account
+
+    def _prove_store(self) -> None:
+        """A run that never had the store fails at once, unless it watches. Any other waits for it."""
+        try:
+            self._connection.store.prove()
+        except StoreAway as away:
+            if self._watch or self._had_store:
+                raise
+            refusal = NeurojointError(str(away))
+        else:
+            self._had_store = True
+            return
+        raise refusal  # out here it has no passing failure for a cause
 
     def _recover(self, surveys: list[tuple[JobQueue, Survey]]) -> bool:
         abandoned = [(queue, row) for queue, survey in surveys for row in survey.abandoned]
@@ -115,9 +129,12 @@ class Worker:
         named, began = queue.as_dict(key), time.monotonic()
         self._tell(events.Started(queue.name, named))
         try:
-            made = self._compute(queue, key)
+            with self._connection.store.blamed_if_away():
+                made = self._compute(queue, key)
         except Exception as error:
             raise_if_stopped()
+            if outages.store_outage(error):  # which is not the job's fault
+                self._fruitless.pop((queue.name, key), None)
             if outages.is_passing(error):
                 raise
             _log.debug("%s failed", events.job_name(queue.name, named), exc_info=True)

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import logging
 import secrets
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import datajoint as dj
 from datajoint import instance as dj_instance
 from datajoint.heading import Heading
 
-from neurojoint.database import accounts, facts, grants, roles
+from neurojoint.database import accounts, codecs, facts, grants, ownership, roles
 from neurojoint.database.connection import Connection
 from neurojoint.database.definitions import master_of
 from neurojoint.database.embedded import EmbeddedServer
@@ -18,11 +21,25 @@ from neurojoint.database.store import STORE_NAME, Store
 from neurojoint.errors import NeurojointError
 from neurojoint.schemas import access, catalog, views
 
+_log = logging.getLogger(__name__)
 _current: Connection | None = None
 
 
 class NoDatabase(NeurojointError):
     """Nothing has been set up where the settings point."""
+
+    is_new = True  # else the account may not create one, and may only be blind to one that is there
+
+
+@contextmanager
+def unless_new(tell: Callable[[str], None] = lambda text: None) -> Iterator[None]:
+    """Leaves the block where a database has yet to be begun, which has an empty answer to any question."""
+    try:
+        yield
+    except NoDatabase as error:
+        if not error.is_new:
+            raise
+        tell(str(error))
 
 
 def connect(url: str | None = None) -> Connection:
@@ -81,7 +98,9 @@ def open_database(settings: Settings, *, check_version: bool = True, create: boo
             with connection.lock("set-up"):  # which also waits for a set-up that is under way
                 known = _create_unless_done(connection) if create else facts.read_facts(connection)
             if "format_version" not in known:
-                raise _no_database(settings)
+                absence = _no_database(settings)
+                absence.is_new = facts.may_create(connection)
+                raise absence
         if check_version:
             facts.check_version(known)
         _attach_store(connection, known)
@@ -98,18 +117,21 @@ def open_database(settings: Settings, *, check_version: bool = True, create: boo
 
 def _no_database(settings: Settings) -> NoDatabase:
     place = f"that this account sees on {settings.address}" if settings.address else f"in {settings.home}"
-    return NoDatabase(
-        f"There is no database with the prefix {settings.prefix!r} {place}. Check NEUROJOINT_URL, "
-        "NEUROJOINT_HOME and NEUROJOINT_PREFIX, or begin one with `neurojoint ingest`."
-    )
+    remedy = "NEUROJOINT_URL and NEUROJOINT_PREFIX, or ask an admin"
+    if settings.address is None:
+        remedy = (
+            "NEUROJOINT_HOME, NEUROJOINT_URL and NEUROJOINT_PREFIX, or begin one with `neurojoint ingest`"
+        )
+    return NoDatabase(f"There is no database with the prefix {settings.prefix!r} {place}. Check {remedy}.")
 
 
 def _attach_store(connection: Connection, known: dict[str, str]) -> None:
     settings = connection.settings
     # The embedded database records no store, so that its home folder can be moved.
     location = settings.store or known.get("store") or str(settings.home / "store")
-    connection.store = Store(location, known["database_id"])
-    connection._config.stores.update({"default": STORE_NAME, STORE_NAME: connection.store.spec})
+    store = connection.store = Store(location, known["database_id"])
+    store.require_owner = lambda: ownership.require_owner(connection, store)
+    connection._config.stores.update({"default": STORE_NAME, STORE_NAME: codecs.guarded_spec(store)})
 
 
 def _bind(connection: Connection) -> None:
@@ -164,6 +186,8 @@ def _create_unless_done(connection: Connection) -> dict[str, str]:
     if not (connection.settings.address or connection.settings.store):
         (connection.settings.home / "store").mkdir(mode=0o700, exist_ok=True)  # as private as the server
     connection.store.create()
+    if ownership.recorded_signs(connection.store) is None:
+        ownership.claim(connection, connection.store)
     for name in reversed(names):
         connection.drop_schema(name)
     for name in names:
@@ -172,6 +196,13 @@ def _create_unless_done(connection: Connection) -> dict[str, str]:
     settings = connection.settings
     store = {"store": connection.store.location} if settings.address or settings.store else {}
     facts.write_facts(connection, **store, format_version=facts.FORMAT_VERSION)
+    if settings.address and not (settings.store or "store" in known):
+        _log.warning(
+            "Warning: NEUROJOINT_STORE is not set, so the whole lab's arrays will be kept in %s, which other "
+            "people and machines may not reach. To change that, copy its contents to a shared folder and run "
+            "`neurojoint store set FOLDER`.",
+            connection.store.location,
+        )
     return facts.read_facts(connection)
 
 

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import posixpath
 import re
 import time
+import unicodedata
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from neurojoint.database import layout, roles, storefiles
+from neurojoint.database import layout, ownership, roles, storefiles
 from neurojoint.database.connection import Connection
 from neurojoint.database.store import BATCHES
 from neurojoint.database.storefiles import StoreFile
@@ -51,6 +53,8 @@ def collect_garbage(
         roles.require_role(connection, roles.MEMBER, "free files")
     store = connection.store
     with store_to_oneself(connection, on_wait):
+        store.prove_present()
+        ownership.require_owner(connection, store, record=not dry_run)
         files = [*storefiles.list_files(store, BATCHES), *storefiles.list_files(store, DATAJOINT_FOLDER)]
         unreferenced = _unreferenced(connection, files)
         # A write that has ended since the rows were read may have committed, so they are read again.
@@ -77,8 +81,16 @@ def _unreferenced(connection: Connection, files: list[StoreFile]) -> list[StoreF
             f"Nothing was freed: this account may not read {outside.unreadable[0]}, which may refer to "
             "arrays. Have its owner call neurojoint.user_schema(), or run gc with the server's administrator."
         )
-    referenced = references.referenced_paths(connection, outside)
-    return [file for file in files if file.path not in referenced]
+    referenced = set(map(_any_spelling, references.referenced_paths(connection, outside)))
+    return [file for file in files if _any_spelling(file.path) not in referenced]
+
+
+def _any_spelling(path: str) -> str:
+    """The same for all paths that some disk takes for one file. Disks ignore case, accents' encodings or
+    a name's last dots, so a folder named after a key can be listed in an older spelling. DataJoint's file
+    names have a random part, which tells them apart without their folders."""
+    path = posixpath.normpath(unicodedata.normalize("NFKD", path).casefold())
+    return posixpath.basename(path) if path.startswith(f"{DATAJOINT_FOLDER}/") else path
 
 
 def _of_ended_writes(connection: Connection, files: list[StoreFile]) -> list[StoreFile]:
