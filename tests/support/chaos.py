@@ -1,4 +1,4 @@
-"""Ingests and populates while processes are killed, the server restarts, the store goes and readers look on."""
+"""Ingests and populates amid kills, a restart and a lost store, while readers look on."""
 
 import contextlib
 import json

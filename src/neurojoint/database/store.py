@@ -64,6 +64,7 @@ class Store:
         self.spec: dict[str, Any]
         self.require_owner: Callable[[], None] = lambda: None  # set by the database that uses it
         self._unsettled: set[str] = set()
+        self._unshared: set[str] = set()  # outlasts a write that failed, whose files stay behind
         if "://" in location:
             self.spec = s3.spec_of(location, database_id)
         else:
@@ -169,13 +170,16 @@ class Store:
 
     def settle(self) -> None:
         """Makes what `begin_file` announced shared and durable, and proves the store once more."""
-        paths, self._unsettled = self._unsettled, set()
-        if not paths:
+        if not self._unsettled:
             return
+        self._unshared |= self._unsettled - {MARKER}
+        self._unsettled = set()
+        self.prove_present()
+        paths, self._unshared = self._unshared, set()
         if folder := self.folder:
             with self.blamed_if_away():
                 # One that is missing was given up, as when a staged insert fails.
-                tops = [folder / path for path in paths - {MARKER} if (folder / path).exists()]
+                tops = [folder / path for path in paths if (folder / path).exists()]
                 written = {path for top in tops for path in sharing.share_tree(top)}
                 above = {parent for top in tops for parent in top.parents if parent.is_relative_to(folder)}
                 for path in written | above:
