@@ -98,6 +98,7 @@ def open_database(settings: Settings, *, check_version: bool = True, create: boo
             with connection.lock("set-up"):  # which also waits for a set-up that is under way
                 known = _create_unless_done(connection) if create else facts.read_facts(connection)
             if "format_version" not in known:
+                _refuse_unversioned(connection, known)
                 absence = _no_database(settings)
                 absence.is_new = facts.may_create(connection)
                 raise absence
@@ -166,14 +167,8 @@ def _create_unless_done(connection: Connection) -> dict[str, str]:
     if "format_version" in known:
         return known
     roles.refuse_nested_prefix(connection)
-    names = [connection.schema_name(suffix) for suffix in (*catalog.SCHEMAS, views.SUFFIX)]
-    for name in names:
-        tables = facts.visible_tables(connection, name)
-        if tables and ("database_id" not in known or "subject" in tables and _has_subjects(connection, name)):
-            raise NeurojointError(
-                f"The schema {name} exists, but it has no neurojoint format version. "
-                "Set NEUROJOINT_PREFIX to another prefix."
-            )
+    _refuse_unversioned(connection, known)
+    names = _schema_names(connection)
     try:
         facts.create_facts(connection)
     except dj.errors.AccessError as error:
@@ -204,6 +199,21 @@ def _create_unless_done(connection: Connection) -> dict[str, str]:
             connection.store.location,
         )
     return facts.read_facts(connection)
+
+
+def _schema_names(connection: Connection) -> list[str]:
+    return [connection.schema_name(suffix) for suffix in (*catalog.SCHEMAS, views.SUFFIX)]
+
+
+def _refuse_unversioned(connection: Connection, known: dict[str, str]) -> None:
+    """Tables that are more than the remains of an interrupted set-up must not pass for an empty place."""
+    for name in _schema_names(connection):
+        tables = facts.visible_tables(connection, name)
+        if tables and ("database_id" not in known or "subject" in tables and _has_subjects(connection, name)):
+            raise NeurojointError(
+                f"The schema {name} exists, but it has no neurojoint format version. "
+                "Set NEUROJOINT_PREFIX to another prefix."
+            )
 
 
 def _has_subjects(connection: Connection, schema: str) -> bool:
