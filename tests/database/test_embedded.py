@@ -56,14 +56,16 @@ def test_racing_first_commands_share_one_private_durable_server(home):
     environment = os.environ | {"NEUROJOINT_HOME": str(home)}
     racers = [
         subprocess.Popen(
-            [*COMMAND, "query", "Session", "--format", "json"],
+            [*COMMAND, "populate", "LFP"],
             env=environment,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
         )
         for _ in range(3)
     ]
-    assert [(racer.communicate()[0], racer.returncode) for racer in racers] == [(b"[]\n", 0)] * 3
+    assert [(racer.communicate()[0], racer.returncode) for racer in racers] == [
+        (b"Nothing to compute.\n", 0)
+    ] * 3
     server = EmbeddedServer(home)
     address = server.start()
     for setting, value in {"fsync": "on", "synchronous_commit": "on", "listen_addresses": ""}.items():
