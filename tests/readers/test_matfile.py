@@ -1,5 +1,7 @@
 import datetime
+import importlib
 import struct
+import sys
 import zlib
 
 import h5py
@@ -10,6 +12,9 @@ import scipy.sparse
 
 from neurojoint.errors import InputError
 from neurojoint.ingest import matfile
+from neurojoint.ingest.discovery import find_sessions, reader_for
+from neurojoint.ingest.reader import Options
+from neurojoint.simulate.experiment import simulate
 from neurojoint.simulate.matfile import Cell, StructArray, save
 
 VERSIONS = ["5", "7", "7.3"]
@@ -31,8 +36,25 @@ def load_bytes(tmp_path, content):
     return matfile.load(tmp_path / "x.mat")
 
 
+def hide_mat_io(monkeypatch):
+    for name in {"matio", *(name for name in sys.modules if name.startswith("matio."))}:
+        monkeypatch.setitem(sys.modules, name, None)
+
+
+def leaves(value, place=""):
+    """Every value of a file by its place, in a form that == compares."""
+    if isinstance(value, dict | list):
+        yield place, (type(value), getattr(value, "shape", None))
+        for name, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from leaves(item, f"{place}/{name}")
+        return
+    value = value.toarray() if scipy.sparse.issparse(value) else value
+    yield place, (value.dtype, value.shape, value.tobytes()) if isinstance(value, np.ndarray) else value
+
+
+@pytest.mark.parametrize("has_mat_io", [True, False])
 @pytest.mark.parametrize("version", VERSIONS)
-def test_every_version_gives_the_same_plain_values(tmp_path, version):
+def test_every_version_gives_the_same_plain_values(tmp_path, monkeypatch, version, has_mat_io):
     plain = {
         "text": "µV 漢 😀",
         "no_text": "",
@@ -59,6 +81,10 @@ def test_every_version_gives_the_same_plain_values(tmp_path, version):
         "column": np.arange(3.0),
         "nothing": None,
     }
+    if not has_mat_io:  # with the objects, mat-io is the writer
+        hide_mat_io(monkeypatch)
+        del plain["when"]
+        others["strings"] = ["a", "bé"]
     path = tmp_path / "x.mat"
     save(path, plain | arrays | others, version)
     loaded = matfile.load(path)
@@ -102,6 +128,52 @@ def test_real_files_agree_with_scipy_and_h5py(data):
     with h5py.File(path) as file:
         train = file[file["cell_metrics/spikes/times"][0, 0]][()].T
     np.testing.assert_array_equal(matfile.load(path)["cell_metrics"]["spikes"]["times"], [train])
+
+
+def test_without_mat_io_the_real_files_lose_only_their_objects(data, monkeypatch):
+    paths = sorted(data.rglob("*.mat"))
+    whole = {path: dict(leaves(matfile.load(path))) for path in paths}
+    hide_mat_io(monkeypatch)
+    lost = []
+    for path in paths:
+        loaded = matfile.load(path)
+        differing = [place for place, value in leaves(loaded) if value != whole[path][place]]
+        assert len(matfile.unread_objects(path, loaded)) == bool(differing)
+        lost += differing
+    assert len(paths) > 15 and lost == ["/ripple_HSE/detectorinfo/detectiondate"]
+
+
+@pytest.mark.parametrize("version", ["7", "7.3"])
+def test_without_mat_io_an_object_costs_its_field(tmp_path, monkeypatch, version):
+    path = tmp_path / "x.mat"
+    save(path, {"s": {"days": [datetime.datetime(2020, 1, 2)] * 2, "b": "kept"}}, version)
+    assert matfile.unread_objects(path, matfile.load(path)) == []
+    hide_mat_io(monkeypatch)
+    loaded = matfile.load(path)
+    assert loaded == {"s": {"days": [matfile.Opaque("datetime", needs_library=True)] * 2, "b": "kept"}}
+    (note,) = matfile.unread_objects(path, loaded)
+    assert "x.mat" in note and ": s.days (datetime). Install" in note
+
+
+@pytest.mark.parametrize(
+    ("format", "pattern"),
+    [("cellexplorer", "*.session.mat"), ("svoboda", "meta*.mat"), ("fortin", "*T1*.mat")],
+)
+def test_without_mat_io_a_session_is_read_with_a_note(tmp_path, monkeypatch, format, pattern):
+    with monkeypatch.context() as patch:
+        hide_mat_io(patch)
+        importlib.import_module(f"neurojoint.simulate.{format}").write(
+            simulate(duration=20), tmp_path / "day"
+        )
+    path = next(tmp_path.rglob(pattern))
+    variables = matfile.load(path)
+    structs = (one for value in variables.values() for one in matfile.items(value) if isinstance(one, dict))
+    next(structs)["checked"] = datetime.datetime(2020, 1, 2)
+    save(path, variables)
+    hide_mat_io(monkeypatch)
+    (found,) = find_sessions([tmp_path])
+    session = reader_for(format).read(found.source, Options())
+    assert session.units and sum("checked (datetime)" in note for note in session.notes) == 1
 
 
 @pytest.mark.parametrize("version", ["7", "7.3"])

@@ -26,7 +26,12 @@ def load_variable(path: Path, name: str) -> Any:
         raise InputError(path, f"it has no variable {name}", remedy)
     if path.suffix.lower() == ".npz":
         return load_npz(path, name)
-    value = matfile.load(path, [name])[name]
+    stored = matfile.load(path, [name])
+    if matfile.unread_objects(path, stored):
+        raise InputError(
+            path, f"{name} holds MATLAB objects, and mat-io is not installed", matfile.INSTALL_MAT_IO
+        )
+    value = stored[name]
     if hasattr(value, "toarray"):
         value = value.toarray()
     return value[0] if isinstance(value, np.ndarray) and value.shape[:1] == (1,) else value

@@ -12,97 +12,88 @@
 | datetime | datetime (UTC if it had a zone), None for NaT, or a list of these |
 | duration | ndarray of seconds |
 | anything else | `Opaque` |
+
+Strings, tables, maps, dates and durations are objects, which take mat-io. Without it they are `Opaque`, and
+`unread_objects` says so.
 """
 
 from __future__ import annotations
 
 import datetime
 import math
-import struct
-import zlib
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
 from neurojoint.errors import InputError
 from neurojoint.filearrays import open_hdf5
+from neurojoint.ingest.matheader import COPY_AGAIN, read_header, variable_offsets
+from neurojoint.ingest.matheader import HEADER_BYTES as HEADER_BYTES
+from neurojoint.ingest.matheader import MI_COMPRESSED as MI_COMPRESSED
+from neurojoint.ingest.matheader import MI_MATRIX as MI_MATRIX
+from neurojoint.ingest.matvalues import Cell as Cell
+from neurojoint.ingest.matvalues import Opaque, OverLimit
+from neurojoint.ingest.matvalues import StructArray as StructArray
 
-# Limits for one call of `load`. The arrays must also fit in this machine's memory.
-MAX_BYTES = 32 * 2**30
-MAX_VALUES = 5_000_000  # cells and struct fields; an array counts as one
-MAX_DEPTH = 64
-
-HEADER_BYTES = 128
-MI_MATRIX, MI_COMPRESSED = 14, 15
-_OPAQUE_CLASS = 17
+INSTALL_MAT_IO = "Install neurojoint's extra named matlab, or save them as char, cell or struct."
 _DATENUM_OF_1970 = 719_529
-_COPY_AGAIN = "Copy the file again from its source, or save it again from MATLAB."
-
-
-class _Shaped(list):
-    def __init__(self, values: Iterable[Any] = (), shape: tuple[int, ...] | None = None) -> None:
-        super().__init__(values)
-        self.shape = shape or (min(len(self), 1), len(self))
-
-
-class Cell(_Shaped):
-    """A cell array's values in column-major order; `shape` is MATLAB's."""
-
-
-class StructArray(_Shaped):
-    """A struct array's elements in column-major order; `shape` is MATLAB's."""
-
-
-@dataclass(frozen=True)
-class Opaque:
-    """Stands for a value with no plain form, such as a function handle or a figure."""
-
-    class_name: str
-
-
-@dataclass(frozen=True)
-class Header:
-    hdf5: bool
-    byte_order: str
-    subsystem_offset: int  # where a v5 file keeps its objects; 0 for none
-
-
-class OverLimit(Exception):
-    """The file asks for more than the limits allow."""
+_MOST_NAMED = 10
 
 
 def is_hdf5(path: Path) -> bool:
     """Whether this is a v7.3 file, which h5py can read in parts (with the axes reversed)."""
     with _reporting(path):
-        return _read_header(path).hdf5
+        return read_header(path).hdf5
 
 
 def variable_names(path: Path) -> list[str]:
     """The file's variables, without reading their data."""
     with _reporting(path):
-        header = _read_header(path)
+        header = read_header(path)
         if not header.hdf5:
-            return list(_variable_offsets(path, header))
+            return list(variable_offsets(path, header))
         with open_hdf5(path) as file:
             return [name for name in file if not name.startswith("#")]
 
 
 def load(path: Path, names: Iterable[str] | None = None) -> dict[str, Any]:
     """All variables, or those of `names` that the file has."""
-    with _reporting(path):
-        header = _read_header(path)
-        offsets = {} if header.hdf5 else _variable_offsets(path, header)
+    with _reporting(path), warnings.catch_warnings(action="ignore"):
+        header = read_header(path)
+        offsets = {} if header.hdf5 else variable_offsets(path, header)
         wanted = None if names is None else {names} if isinstance(names, str) else set(names)
-        from neurojoint.ingest import matdecode  # imports pandas, through mat-io
+        from neurojoint.ingest import (
+            mathdf5,
+            matv5,
+        )  # they import SciPy and h5py, which finding files need not
 
         if header.hdf5:
-            return matdecode.load_hdf5(path, header, wanted)
+            return mathdf5.load(path, header, wanted)
         chosen = {name: offset for name, offset in offsets.items() if wanted is None or name in wanted}
-        return matdecode.load_v5(path, header, chosen)
+        return matv5.load(path, header, chosen)
+
+
+def unread_objects(path: Path, variables: dict[str, Any]) -> list[str]:
+    """A note that names the fields that `load` could not read for want of mat-io, if there are any."""
+    found = list(dict.fromkeys(_unread(variables, "")))
+    more = f" and {len(found) - _MOST_NAMED:,} more" if len(found) > _MOST_NAMED else ""
+    note = f"MATLAB objects in {path.name} were left out, because mat-io is not installed: "
+    return [f"{note}{', '.join(found[:_MOST_NAMED])}{more}. {INSTALL_MAT_IO}"] if found else []
+
+
+def _unread(value: Any, place: str) -> Iterator[str]:
+    if isinstance(value, dict):
+        for name, item in value.items():
+            yield from _unread(item, f"{place}.{name}" if place else name)
+    elif isinstance(value, list):
+        for item in value:
+            yield from _unread(item, place)
+    elif isinstance(value, Opaque) and value.needs_library:
+        yield f"{place} ({value.class_name})"
 
 
 @contextmanager
@@ -118,63 +109,9 @@ def _reporting(path: Path) -> Iterator[None]:
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         cause = f"cannot be read ({error.strerror})"
         raise InputError(path, cause, "Check its path and permissions.") from error
-    except Exception as error:  # zlib, HDF5 and mat-io each report damage with several types
+    except Exception as error:  # zlib, HDF5 and NumPy each report damage with several types
         cause = f"the MAT file is truncated or damaged ({str(error)[:150] or type(error).__name__})"
-        raise InputError(path, cause, _COPY_AGAIN) from error
-
-
-def _read_header(path: Path) -> Header:
-    with open(path, "rb") as file:
-        head = file.read(HEADER_BYTES)
-    if not head:
-        raise InputError(path, "the file is empty", _COPY_AGAIN)
-    if len(head) < HEADER_BYTES and head.startswith(b"MATLAB"):
-        raise EOFError("it ends inside its header")
-    if head.startswith(b"version https://git-lfs"):
-        raise InputError(path, "it is a Git LFS pointer, not a MAT file", "Fetch the data with git lfs pull.")
-    order = {b"IM": "<", b"MI": ">"}.get(head[126:], "")
-    offset, version = struct.unpack(order + "QH", head[116:126]) if order else (0, 0)
-    if version >> 8 not in (1, 2):
-        remedy = "Save it from MATLAB with -v7 or -v7.3, or move it out of the folder."
-        raise InputError(path, "it is not a MAT file of version 5, 7 or 7.3", remedy)
-    return Header(version >> 8 == 2, order, 0 if head[116:124] == b" " * 8 else offset)
-
-
-def _variable_offsets(path: Path, header: Header) -> dict[str, int]:
-    """Where each variable of a v5 file starts. This also finds a file that was cut short."""
-    offsets, offset = {}, HEADER_BYTES
-    with open(path, "rb") as file:
-        size = file.seek(0, 2)
-        while offset < size:
-            file.seek(offset)
-            kind, length = struct.unpack(header.byte_order + "II", file.read(8).ljust(8, b"\xff"))
-            if offset + 8 + length > size:
-                raise EOFError("it ends in the middle of a variable")
-            if kind not in (MI_MATRIX, MI_COMPRESSED):
-                raise ValueError(f"no variable starts at byte {offset}")
-            name = _variable_name(file, kind, length, header.byte_order)
-            if name and offset != header.subsystem_offset:
-                offsets[name] = offset
-            offset += 8 + length
-    return offsets
-
-
-def _variable_name(file: BinaryIO, kind: int, length: int, order: str) -> str:
-    head = file.read(min(length, 4096))
-    if kind == MI_COMPRESSED:
-        head = zlib.decompressobj().decompress(head, 4096)[8:]
-    (flags,) = struct.unpack_from(order + "I", head, 8)
-    name, after = _element(head, 16, order)
-    if flags & 0xFF != _OPAQUE_CLASS:  # the others give their dimensions first
-        name, _ = _element(head, after, order)
-    return name.decode("latin-1")
-
-
-def _element(buffer: bytes, at: int, order: str) -> tuple[bytes, int]:
-    kind, length = struct.unpack_from(order + "II", buffer, at)
-    if kind >> 16:  # up to four bytes are packed into the tag
-        return buffer[at + 4 : at + 4 + (kind >> 16)], at + 8
-    return buffer[at + 8 : at + 8 + length], at + 8 + length + -length % 8
+        raise InputError(path, cause, COPY_AGAIN) from error
 
 
 # Labs store one thing in many forms: 5, [5], {5} or '5'. These helpers take any of them, and never raise.

@@ -44,7 +44,10 @@ class Reading:
     def struct(self, part: Part, *names: str) -> dict[str, Any]:
         """The struct that a container file holds. The file's other variables become properties."""
         self.used.add(part.path)
-        variables = _without_boxed_matrices(matfile.load(part.path))
+        stored = matfile.load(part.path)
+        for note in matfile.unread_objects(part.path, stored):
+            self.note(note)
+        variables = _without_boxed_matrices(stored)
         structs = {name: value for name, value in variables.items() if _is_struct(value)}
         wanted = [_letters(name) for name in (part.name, *names, part.kind)]
         named = [name for want in wanted for name in structs if _letters(name) == want]

@@ -87,7 +87,11 @@ class Matrix:
 
 @contextmanager
 def open_matrix(path: Path, variable: str) -> Iterator[Matrix]:
-    names = matfile.texts(matfile.load(path, [variable + "ColIDs"]).get(variable + "ColIDs"))
+    labels = matfile.load(path, [variable + "ColIDs"])
+    if matfile.unread_objects(path, labels):
+        cause = f"the names in {variable}ColIDs are MATLAB objects, and mat-io is not installed"
+        raise InputError(path, cause, matfile.INSTALL_MAT_IO)
+    names = matfile.texts(labels.get(variable + "ColIDs"))
     if not any(names):
         raise InputError(path, f"{variable} has no column names in {variable}ColIDs", _WRITE_AGAIN)
     if matfile.is_hdf5(path):

@@ -72,7 +72,9 @@ def _units_of(file: Contents, notes: list[str]) -> list[UnitColumn]:
 
 def _attach_summaries(units: list[UnitColumn], file: Contents, notes: list[str]) -> None:
     variable = SUMMARIES[file.variable]
-    summaries = matfile.items(matfile.load(file.path, [variable]).get(variable))
+    stored = matfile.load(file.path, [variable])
+    notes += matfile.unread_objects(file.path, stored)
+    summaries = matfile.items(stored.get(variable))
     by_identity = {(site_key(unit.site), unit.number): unit for unit in units}
     for position, summary in enumerate(summaries):
         name = matfile.text(matfile.field(summary, "UnitName"))

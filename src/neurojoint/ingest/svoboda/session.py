@@ -75,17 +75,21 @@ def _open(source: Source, reading: Reading) -> tuple[str, dict[str, Any], Metada
         cause = f"it holds {len(found):,} sessions, and the limit is {MAX_SESSIONS_PER_FILE:,}"
         raise InputError(source.path, cause, "Split it into several files.")
     name, obj = found[index]
+    unread = matfile.unread_objects(source.path, variables)
     beside = [key for key in variables if key.lower() in _METADATA_VARIABLES]
     if name and (others := [key for key in variables if key not in beside and key not in dict(found)]):
         reading.note(f"Variables other than the session object were left out: {', '.join(others)}.")
     parts = [_own_metadata(variables[key], index, len(found)) for key in beside]
     for path in source.files[1:]:
         stored = matfile.load(path)
+        unread += matfile.unread_objects(path, stored)
         parts += [
             _own_metadata(stored[key], index, len(found))
             for key in stored
             if isinstance(stored[key], dict | list)
         ]
+    for note in unread:
+        reading.note(note)
     parts += [matfile.field(obj, key) for key in _METADATA_FIELDS]
     if not (metadata := Metadata(parts)).fields:
         reading.note("No metadata was found, inside the session object or in a meta_data file.")
