@@ -103,9 +103,8 @@ def test_its_database_migrates_whole(old):
     assert list(losses(old.says["own"], new["own"])) == []
 
 
+@pytest.mark.parametrize(("commit", "old"), [(RELEASES[0], BACKENDS[0])], indirect=True, ids=["once"])
 def test_the_guard_notices_each_kind_of_break(commit, old, tmp_path):
-    if (commit, bool(old.url)) != (RELEASES[0], BACKENDS[0] != "postgresql"):
-        return pytest.skip("once is enough")
     broken = Release(commit, tmp_path)
     for file, before, after in [
         ("cli/serve.py", "allow_host", "other_host"),
