@@ -15,7 +15,7 @@ from harness import COMMAND, best_of, report, scratch_lab
 
 import neurojoint as nj
 from neurojoint.database.definitions import definition_of
-from neurojoint.schemas.paging import Pages
+from neurojoint.queries.paging import Pages
 from neurojoint.simulate import cellexplorer
 from neurojoint.simulate.experiment import simulate
 

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from neurojoint.database.definitions import definition_of, master_of
+from neurojoint.database.tables.base import PropertyPart
 from neurojoint.schemas import catalog
-from neurojoint.schemas.base import PropertyPart
 from neurojoint.web.diagram import schema_diagram
 
 INTRODUCTION = """\

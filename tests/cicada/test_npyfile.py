@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as numpy_st
 
 from neurojoint.errors import InputError
-from neurojoint.ingest.npyfile import load_npy, load_npz
+from neurojoint.fileio.npyfile import load_npy, load_npz
 
 
 class Calls:

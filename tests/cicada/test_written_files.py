@@ -9,8 +9,8 @@ from nwbinspector import Importance, inspect_nwbfile
 from support.cicada_folders import CELLS, FRAME_TIMES, PIXELS, metadata, movie, put, rig, suite2p
 
 from neurojoint.cicada import convert_data_to_nwb, streaming
-from neurojoint.ingest import nwb as nwb_reader
 from neurojoint.ingest.reader import Options
+from neurojoint.ingest.readers import nwb as nwb_reader
 
 CONFIG = """
     order: [ConvertAbfToNWB, ConvertCiMovieToNWB, ConvertSuite2pRoisToNWB, ConvertNeuralActivityToNWB]

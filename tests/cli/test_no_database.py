@@ -8,7 +8,7 @@ from support.faults import wait_until
 from support.lab import Lab
 
 from neurojoint.database import layout
-from neurojoint.schemas import activation
+from neurojoint.lab import activation
 from neurojoint.simulate import cellexplorer
 from neurojoint.simulate.experiment import simulate
 

@@ -10,7 +10,7 @@ import pytest
 from neurojoint.database import embedded
 from neurojoint.database.connection import Connection
 from neurojoint.database.settings import load_settings
-from neurojoint.durable import sync_path
+from neurojoint.fileio.durable import sync_path
 
 POSTGRESQL = ("statement", "idle_session", "idle_in_transaction_session", "transaction")
 MARIADB = (

@@ -18,7 +18,7 @@ import neurojoint as nj
 from neurojoint.database import ownership
 from neurojoint.database.embedded import program
 from neurojoint.database.store import MARKER, StoreAway
-from neurojoint.schemas import activation
+from neurojoint.lab import activation
 
 on_postgresql = pytest.mark.parametrize("server", ["postgresql"], indirect=True)
 

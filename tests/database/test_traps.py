@@ -12,11 +12,12 @@ from support.sessions import full_session, spikes_only
 
 import neurojoint as nj
 from neurojoint import records
-from neurojoint.database import facts
+from neurojoint.database import metadata
 from neurojoint.database.connection import Connection
 from neurojoint.database.definitions import definition_of
 from neurojoint.database.writing import writing
-from neurojoint.schemas import activation, catalog
+from neurojoint.lab import activation
+from neurojoint.schemas import catalog
 
 
 def sessions():
@@ -194,7 +195,7 @@ def forget_version(connection):
 
 def test_a_newer_format_is_refused_and_an_interrupted_set_up_is_finished(new_database):
     connection = new_database.connection
-    facts.write_facts(connection, format_version=facts.FORMAT_VERSION + 1)
+    metadata.write(connection, format_version=metadata.FORMAT_VERSION + 1)
     refused = new_database.run("query", "Session")
     assert refused.status == 1 and "newer than this neurojoint" in refused.err
 

@@ -4,8 +4,8 @@ from support.sessions import spikes_only
 
 import neurojoint as nj
 from neurojoint import records
+from neurojoint.database.tables.properties import properties_by_owner
 from neurojoint.records import EventSeries
-from neurojoint.schemas.properties import properties_by_owner
 from neurojoint.simulate.experiment import simulate
 
 EXACT = {

@@ -359,7 +359,7 @@ def voltage_session(data, kind="wideband"):
 
 
 def test_raw_data_and_computed_lfp_stream(tmp_path, monkeypatch):
-    monkeypatch.setattr("neurojoint.filearrays._BLOCK_BYTES", 1 << 20)
+    monkeypatch.setattr("neurojoint.fileio.filearrays._BLOCK_BYTES", 1 << 20)
     shape = (200_000, 64)
     samples = np.memmap(tmp_path / "raw.dat", np.float32, "w+", shape=shape)
     samples[-1] = 7

@@ -9,9 +9,9 @@ import neurojoint as nj
 from neurojoint import records
 from neurojoint.export import session as exporting
 from neurojoint.export.nwb import write_nwb
-from neurojoint.ingest import cellexplorer as cellexplorer_reader
 from neurojoint.ingest.reader import Options
-from neurojoint.schemas.fetching import fetch_session
+from neurojoint.ingest.readers import cellexplorer as cellexplorer_reader
+from neurojoint.lab.fetching import fetch_session
 from neurojoint.simulate import cellexplorer, cicada, experiment, fortin, nwb, suite2p, svoboda
 
 WRITERS = {

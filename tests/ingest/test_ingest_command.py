@@ -119,7 +119,7 @@ def test_each_bad_file_gets_one_line_and_the_rest_go_in(database, cli, tmp_path)
 
 
 def test_a_dry_run_creates_no_database(tmp_path, cli, monkeypatch):
-    from neurojoint.schemas import activation
+    from neurojoint.lab import activation
 
     activation.disconnect()
     monkeypatch.setenv("NEUROJOINT_HOME", str(tmp_path / "home"))

@@ -4,7 +4,7 @@ import numpy as np
 from support.sessions import full_session
 
 import neurojoint as nj
-from neurojoint.schemas.fetching import fetch_session
+from neurojoint.lab.fetching import fetch_session
 
 
 def assert_same(found, expected, where="session"):

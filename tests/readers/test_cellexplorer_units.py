@@ -5,8 +5,8 @@ import pytest
 from support.cellexplorer_files import XML, Folder, by_name, column, detect, noted, read, row, write_phy
 
 from neurojoint.errors import InputError
-from neurojoint.ingest import cellexplorer
 from neurojoint.ingest.reader import Options
+from neurojoint.ingest.readers import cellexplorer
 
 
 @pytest.fixture(params=["scipy", "7.3"])

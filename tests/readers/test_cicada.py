@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from support.cicada_folders import SESSION, metadata, movie, put
 
-from neurojoint.ingest import cicada, suite2p
 from neurojoint.ingest.reader import Options
+from neurojoint.ingest.readers import cicada, suite2p
 from neurojoint.simulate.cicada import frame_times, write
 from neurojoint.simulate.experiment import simulate
 

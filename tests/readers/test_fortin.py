@@ -22,9 +22,9 @@ from support.handmade_mat import VERSIONS, Structs, save_mat
 from support.lookups import field, has_note, named
 
 from neurojoint.errors import InputError
-from neurojoint.ingest import fortin
-from neurojoint.ingest.fortin import matrix, scratch, unpack
 from neurojoint.ingest.reader import Options
+from neurojoint.ingest.readers import fortin
+from neurojoint.ingest.readers.fortin import matrix, scratch, unpack
 from neurojoint.simulate import fortin as simulate_fortin
 from neurojoint.simulate.experiment import simulate
 

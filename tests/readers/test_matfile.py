@@ -11,7 +11,7 @@ import scipy.io
 import scipy.sparse
 
 from neurojoint.errors import InputError
-from neurojoint.ingest import matfile
+from neurojoint.fileio import matfile
 from neurojoint.ingest.discovery import find_sessions, reader_for
 from neurojoint.ingest.reader import Options
 from neurojoint.simulate.experiment import simulate

@@ -11,7 +11,7 @@ from pynwb.behavior import BehavioralEpochs, CompassDirection, Position, Spatial
 from pynwb.event import EventsTable
 from support.nwb_files import events_of, new_file, noted, read, replace_dataset, save
 
-from neurojoint.ingest.nwb import hdf
+from neurojoint.ingest.readers.nwb import hdf
 from neurojoint.records import LazyArray
 
 

@@ -9,7 +9,7 @@ from pynwb.image import ImageSeries
 from pynwb.ophys import DfOverF, Fluorescence, ImageSegmentation, TwoPhotonSeries
 from support.nwb_files import add_plane, new_file, noted, read, replace_dataset, save, whole
 
-from neurojoint.ingest.nwb import hdf
+from neurojoint.ingest.readers.nwb import hdf
 
 SHAPE = (6, 9)
 PIXELS = [[(1, 2), (1, 3)], [(4, 0)], [(0, 5), (5, 1)]]  # row, column

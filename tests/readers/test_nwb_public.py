@@ -10,7 +10,7 @@ import pytest
 from support.nwb_files import events_of, noted, read, whole
 
 from neurojoint.errors import InputError
-from neurojoint.ingest import nwb
+from neurojoint.ingest.readers import nwb
 from neurojoint.simulate import experiment
 from neurojoint.simulate import nwb as simulated
 
@@ -159,7 +159,7 @@ def test_detection(tmp_path):
     (tmp_path / "folder.nwb").mkdir()
     names = ["a.b.nwb", "UPPER.NWB", "._a.b.nwb", "notes.txt", "folder.nwb"]
     assert [source.name for source in nwb.detect(tmp_path, names)] == ["UPPER", "a.b"]
-    code = "import sys, neurojoint.ingest.nwb; sys.exit(bool({'h5py', 'pynwb'} & set(sys.modules)))"
+    code = "import sys, neurojoint.ingest.readers.nwb; sys.exit(bool({'h5py', 'pynwb'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from neurojoint.errors import InputError
-from neurojoint.ingest import suite2p
 from neurojoint.ingest.reader import Options
+from neurojoint.ingest.readers import suite2p
 from neurojoint.simulate.experiment import simulate
 from neurojoint.simulate.suite2p import write
 

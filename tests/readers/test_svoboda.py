@@ -24,8 +24,8 @@ from support.svoboda_files import (
 
 from neurojoint.analysis import intervals
 from neurojoint.errors import InputError
-from neurojoint.ingest import svoboda
 from neurojoint.ingest.reader import Options
+from neurojoint.ingest.readers import svoboda
 from neurojoint.simulate import svoboda as simulate_svoboda
 from neurojoint.simulate.experiment import simulate
 

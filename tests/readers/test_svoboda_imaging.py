@@ -12,7 +12,7 @@ from support.lookups import field, has_note, named
 from support.svoboda_files import IDS, STARTS, alm, read, sampled, table, trial_fields
 
 from neurojoint.errors import InputError
-from neurojoint.ingest.svoboda import session as svoboda_session
+from neurojoint.ingest.readers.svoboda import session as svoboda_session
 from neurojoint.simulate import svoboda as simulate_svoboda
 from neurojoint.simulate.experiment import simulate
 

@@ -5,8 +5,8 @@ import os
 import numpy as np
 import scipy.io
 
-from neurojoint.ingest import cellexplorer
 from neurojoint.ingest.reader import Options
+from neurojoint.ingest.readers import cellexplorer
 from neurojoint.simulate import matfile
 
 

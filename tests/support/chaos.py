@@ -16,7 +16,7 @@ from neurojoint.database.definitions import definition_of, master_of
 from neurojoint.database.settings import load_settings
 from neurojoint.populate.status import queue_status
 from neurojoint.schemas import catalog
-from neurojoint.schemas.computed import Computed
+from neurojoint.schemas.derived.base import Computed
 from neurojoint.schemas.session import Session
 from support.faults import wait_until
 

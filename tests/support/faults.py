@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 
 from neurojoint.database.writing import Write
-from neurojoint.schemas.computed import Computed
+from neurojoint.schemas.derived.base import Computed
 
 
 def wait_until(condition, what, seconds=120):

@@ -14,7 +14,8 @@ from neurojoint.ingest.discovery import Found
 from neurojoint.ingest.loader import Loader
 from neurojoint.ingest.reader import Options, Source
 from neurojoint.ingest.report import IngestReport
-from neurojoint.schemas import activation, catalog
+from neurojoint.lab import activation
+from neurojoint.schemas import catalog
 
 COMMAND = [sys.executable, "-m", "neurojoint"]
 

@@ -8,9 +8,9 @@ import h5py
 import numpy as np
 import pynwb
 
-from neurojoint import filearrays
-from neurojoint.ingest import nwb
+from neurojoint.fileio import filearrays
 from neurojoint.ingest.reader import Options
+from neurojoint.ingest.readers import nwb
 from neurojoint.records import FileArray, LazyArray, Timing, flatten_properties
 
 # What the exporter cannot know unless the source or a flag says it.

@@ -4,8 +4,8 @@ import os
 
 import numpy as np
 
-from neurojoint.ingest import svoboda
 from neurojoint.ingest.reader import Options
+from neurojoint.ingest.readers import svoboda
 from support.handmade_mat import save_mat
 
 STARTS = np.array([10.0, 18.0, 27.0, 35.0, 44.0, 52.0])

@@ -8,7 +8,8 @@ from contextlib import contextmanager
 from neurojoint.database.connection import Connection
 from neurojoint.database.definitions import definition_of
 from neurojoint.database.settings import load_settings
-from neurojoint.schemas import activation, catalog
+from neurojoint.lab import activation
+from neurojoint.schemas import catalog
 from support.environment import CHECKOUT
 from support.lab import Lab
 

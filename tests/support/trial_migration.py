@@ -4,10 +4,10 @@ import os
 import signal
 from pathlib import Path
 
-from neurojoint.database import facts, layout, migrations
-from neurojoint.upkeep import formats
+from neurojoint.database import layout, metadata, migrations
+from neurojoint.upkeep import table_history
 
-OLD = facts.FORMAT_VERSION
+OLD = metadata.FORMAT_VERSION
 
 
 def probe_table(connection):
@@ -34,10 +34,10 @@ def install(folder, set_attribute=setattr):
         if (folder / "die").exists():
             os.kill(os.getpid(), signal.SIGKILL)
 
-    set_attribute(formats, "FOLDER", folder)
-    formats.write_record()
-    record = formats.record_path(OLD)
+    set_attribute(table_history, "FOLDER", folder)
+    table_history.write_record()
+    record = table_history.record_path(OLD)
     record.write_text(record.read_text().replace("probe_name", "label"))
     trial = migrations.Migration(OLD + 1, "Rename a column", (mark, rename_and_die))
     set_attribute(migrations, "MIGRATIONS", (*migrations.MIGRATIONS, trial))
-    set_attribute(facts, "FORMAT_VERSION", OLD + 1)
+    set_attribute(metadata, "FORMAT_VERSION", OLD + 1)

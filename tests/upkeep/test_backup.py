@@ -85,9 +85,7 @@ def test_a_killed_restore_leaves_an_empty_database_and_a_full_one_is_refused(dat
     assert refused.status == 1 and "not empty" in refused.err and everything() == full
 
     empty = emptied(database, cli) and everything()
-    die = (
-        "import os, neurojoint.database.facts as f; f.write_facts = lambda *_, **__: os.kill(os.getpid(), 9)"
-    )
+    die = "import os, neurojoint.database.metadata as f; f.write = lambda *_, **__: os.kill(os.getpid(), 9)"
     assert subprocess.run([*patched_command(die), "restore", file]).returncode == -signal.SIGKILL
     assert everything() == empty and cli("check").status == 0
     assert cli("restore", file).status == 0 and everything() == full

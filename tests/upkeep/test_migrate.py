@@ -9,9 +9,9 @@ from support.sessions import full_session, spikes_only
 from support.team import PASSWORD, Team, everything, patched_command
 
 import neurojoint as nj
-from neurojoint.database import facts, migrations
-from neurojoint.schemas import activation
-from neurojoint.upkeep import formats
+from neurojoint.database import metadata, migrations
+from neurojoint.lab import activation
+from neurojoint.upkeep import table_history
 from neurojoint.upkeep.users import add_user
 
 
@@ -23,16 +23,16 @@ def without_comments(tables):
 
 
 def test_no_definition_has_changed_without_a_migration():
-    recorded = formats.recorded_tables(facts.FORMAT_VERSION)
-    assert without_comments(formats.current_tables()) == without_comments(recorded), (
+    recorded = table_history.recorded_tables(metadata.FORMAT_VERSION)
+    assert without_comments(table_history.current_tables()) == without_comments(recorded), (
         "A table differs from its record. See 'Changing a table' in docs/upkeep.md."
     )
 
 
 def test_every_version_has_its_record_and_its_migration():
-    versions = list(range(1, facts.FORMAT_VERSION + 1))
+    versions = list(range(1, metadata.FORMAT_VERSION + 1))
     assert [migration.version for migration in migrations.MIGRATIONS] == versions[1:]
-    assert set(formats.FOLDER.glob("format-*.txt")) == set(map(formats.record_path, versions))
+    assert set(table_history.FOLDER.glob("format-*.txt")) == set(map(table_history.record_path, versions))
 
 
 def test_a_killed_migration_is_resumed_and_an_older_backup_restores(server, cli, tmp_path, monkeypatch):
@@ -47,7 +47,7 @@ def test_a_killed_migration_is_resumed_and_an_older_backup_restores(server, cli,
     activation.disconnect()
     assert "run `neurojoint migrate`" in cli("query", "Session").err
     assert cli("backup", tmp_path / "old.zip").status == 0
-    assert cli("migrate", "--dry-run").out == f"{facts.FORMAT_VERSION}: Rename a column\n"
+    assert cli("migrate", "--dry-run").out == f"{metadata.FORMAT_VERSION}: Rename a column\n"
 
     (tmp_path / "die").touch()
     command = patched_command(f"from support.trial_migration import install; install({str(tmp_path)!r})")

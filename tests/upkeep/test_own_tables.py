@@ -20,7 +20,7 @@ from support.team import PASSWORD, Team, patched_command, run_own_table_example
 import neurojoint as nj
 from neurojoint.database import layout, roles
 from neurojoint.database.describing import Describer
-from neurojoint.schemas import activation
+from neurojoint.lab import activation
 from neurojoint.upkeep.users import add_user
 
 on_one_backend = pytest.mark.parametrize("server", ["postgresql"], indirect=True)

@@ -11,7 +11,7 @@ import neurojoint as nj
 from neurojoint.database import layout, roles
 from neurojoint.database.connection import DATABASE_ERRORS, Connection
 from neurojoint.database.settings import load_settings
-from neurojoint.schemas import activation
+from neurojoint.lab import activation
 
 
 def listed(cli):

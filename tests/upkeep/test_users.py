@@ -10,7 +10,8 @@ import neurojoint as nj
 from neurojoint import records
 from neurojoint.database import layout, roles
 from neurojoint.database.connection import Unreachable
-from neurojoint.schemas import catalog, views
+from neurojoint.lab import views
+from neurojoint.schemas import catalog
 
 
 def refuses(connection, statement):

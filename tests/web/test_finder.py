@@ -13,8 +13,8 @@ from support.sessions import full_session, spikes_only
 
 import neurojoint as nj
 from neurojoint import records
+from neurojoint.queries.selection import Selection
 from neurojoint.schemas import catalog
-from neurojoint.schemas.selection import Selection
 from neurojoint.web import finder
 
 

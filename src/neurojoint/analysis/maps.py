@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from neurojoint.analysis import intervals, limits
-from neurojoint.analysis.observation import Observation, forgiving, spikes_within
+from neurojoint.analysis.observation import Observation, spikes_within, with_rounding_margin
 from neurojoint.analysis.tracking import Track
 
 _MIN_SHIFT_SHARE, _MIN_SHIFT_SECONDS = 0.1, 20.0
@@ -102,7 +102,7 @@ def trace_activity(
     """`traces` is (roi, frame) at sorted `times`. A frame is worth `period` s at the nearest position."""
     n_samples = len(track.times)
     samples = track.lookup(np.arange(n_samples), n_samples, 0)(times).astype(np.intp)
-    usable = (samples < n_samples) & intervals.contains(forgiving(selected), times)
+    usable = (samples < n_samples) & intervals.contains(with_rounding_margin(selected), times)
     groups: dict[bytes, list[int]] = {}
     for roi, trace in enumerate(traces):
         groups.setdefault(np.packbits(np.isfinite(trace)).tobytes(), []).append(roi)

@@ -39,7 +39,7 @@ def time_before(merged: np.ndarray, times: np.ndarray) -> np.ndarray:
     return np.interp(times, merged.ravel(), np.cumsum(lengths))
 
 
-def forgiving(selected: np.ndarray) -> np.ndarray:
+def with_rounding_margin(selected: np.ndarray) -> np.ndarray:
     """Moved just enough that a time on an interval's start is inside and one on its stop is outside,
     whichever way they were rounded."""
     return selected - tolerance(selected)
@@ -63,7 +63,7 @@ class Observation:
         return np.flatnonzero(self.groups == group)
 
     def during(self, selected: np.ndarray) -> Observation:
-        selected = forgiving(selected)
+        selected = with_rounding_margin(selected)
         return Observation(self.groups, [intervals.intersect(spans, selected) for spans in self.spans])
 
     def keep(self, trains: Sequence[np.ndarray]) -> list[np.ndarray]:

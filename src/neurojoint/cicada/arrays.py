@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from neurojoint.errors import InputError
-from neurojoint.ingest import matfile
-from neurojoint.ingest.npyfile import load_npy, load_npz, npz_names
+from neurojoint.fileio import matfile
+from neurojoint.fileio.npyfile import load_npy, load_npz, npz_names
 
 WITH_VARIABLES = (".mat", ".npz")
 

@@ -21,8 +21,8 @@ from neurojoint.cicada.config import CREATE, DEFAULT, Config, Resolver
 from neurojoint.cicada.job import Job
 from neurojoint.cicada.metadata import Metadata, new_file, zoned_start
 from neurojoint.cicada.steps import BUILT_IN
-from neurojoint.durable import sync_path
 from neurojoint.errors import InputError, unknown_name
+from neurojoint.fileio.durable import sync_path
 
 
 class Conversion:

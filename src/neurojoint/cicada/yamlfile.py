@@ -14,7 +14,7 @@ from typing import Any
 import yaml
 
 from neurojoint.errors import InputError
-from neurojoint.textfiles import read_text
+from neurojoint.fileio.textfiles import read_text
 
 _BLANK = ("", "~", "null", "none")
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}

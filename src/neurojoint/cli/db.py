@@ -55,7 +55,8 @@ def shell(
     """
     from neurojoint.database.embedded import program
     from neurojoint.database.settings import load_settings
-    from neurojoint.schemas import activation, catalog, views
+    from neurojoint.lab import activation, views
+    from neurojoint.schemas import catalog
 
     if server := load_settings().address:
         raise UsageError(

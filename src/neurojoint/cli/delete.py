@@ -12,7 +12,7 @@ from neurojoint.cli.output import count, print_json, printable, say
 from neurojoint.errors import NeurojointError, UsageError, unknown_name
 
 if TYPE_CHECKING:
-    from neurojoint.schemas.removal import Preview, Removal
+    from neurojoint.lab.removal import Preview, Removal
 
 
 def register(app: typer.Typer) -> None:
@@ -78,10 +78,11 @@ def _ask(preview: Preview) -> bool:
 def _removal(
     sessions: list[str], subject: str | None, table: str | None, params: str | None, remove_set: bool
 ) -> Removal:
-    from neurojoint.schemas import activation, catalog
-    from neurojoint.schemas.removal import Removal
+    from neurojoint.lab import activation
+    from neurojoint.lab.removal import Removal
+    from neurojoint.lab.summary import find_session
+    from neurojoint.schemas import catalog
     from neurojoint.schemas.session import Session, Subject
-    from neurojoint.schemas.summary import find_session
 
     computed = None if table is None else catalog.find_table(table, catalog.computed_tables())
     activation.connect_existing()

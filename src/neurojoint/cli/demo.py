@@ -29,8 +29,9 @@ def demo() -> None:
 
     Example: neurojoint demo
     """
-    from neurojoint.schemas import activation, catalog
-    from neurojoint.schemas.selection import Selection
+    from neurojoint.lab import activation
+    from neurojoint.queries.selection import Selection
+    from neurojoint.schemas import catalog
 
     _build_lab(activation.connect().settings.home / "demo")
     program = _program()

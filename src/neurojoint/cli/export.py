@@ -42,7 +42,7 @@ def export(
     Example: neurojoint export day1 --out day1.nwb --set age=P90D --set timezone=Europe/Paris
     """
     from neurojoint.export.session import export_nwb
-    from neurojoint.schemas import activation, summary
+    from neurojoint.lab import activation, summary
 
     details = _details(assignments(settings or []))
     activation.connect_existing()

@@ -13,8 +13,8 @@ import typer
 
 from neurojoint.cli.arguments import AsJson, assignments
 from neurojoint.cli.output import count, print_json, printable, progress, say
+from neurojoint.database.stopping import Stopped, stop_on_signals
 from neurojoint.errors import UsageError
-from neurojoint.stopping import Stopped, stop_on_signals
 
 if TYPE_CHECKING:
     from neurojoint.errors import InputError

@@ -30,7 +30,8 @@ def add(
 
     Example: neurojoint params add RateMap fine bins=80 smooth=2
     """
-    from neurojoint.schemas import activation, catalog
+    from neurojoint.lab import activation
+    from neurojoint.schemas import catalog
 
     computed, changes = catalog.find_table(table, catalog.computed_tables()), assignments(values or [])
     activation.connect()
@@ -54,7 +55,8 @@ def list_sets(
 
     Example: neurojoint params list RateMap
     """
-    from neurojoint.schemas import activation, catalog
+    from neurojoint.lab import activation
+    from neurojoint.schemas import catalog
 
     tables = [catalog.find_table(table, catalog.computed_tables())] if table else catalog.computed_tables()
     rows = {one: [{"params": "default", "created_by": None, **one.parameters.default}] for one in tables}

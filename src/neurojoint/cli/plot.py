@@ -43,9 +43,10 @@ def plot(
     file_format = out.suffix.lower().removeprefix(".")
     if file_format not in _FORMATS:
         raise UsageError(f"{out}: the name does not tell the format. End it in .png, .pdf or .svg.")
+    from neurojoint.lab import activation
     from neurojoint.plots import kinds
     from neurojoint.plots.canvas import Canvas
-    from neurojoint.schemas import activation, catalog
+    from neurojoint.schemas import catalog
 
     chosen, values = catalog.find_table(table), kinds.typed_options(assignments(options or []))
     canvas = Canvas()

@@ -11,9 +11,9 @@ import typer
 
 from neurojoint.cli.arguments import AsJson
 from neurojoint.cli.output import count, print_json, print_table, printable, progress, say
+from neurojoint.database.stopping import Stopped, stop_on_signals
 from neurojoint.errors import UsageError
 from neurojoint.populate import events
-from neurojoint.stopping import Stopped, stop_on_signals
 
 if TYPE_CHECKING:
     from neurojoint.populate.run import PopulateReport
@@ -153,8 +153,8 @@ def status(as_json: AsJson = False) -> None:
 
     Example: neurojoint status --json
     """
+    from neurojoint.lab import activation
     from neurojoint.populate.status import empty_status, queue_status
-    from neurojoint.schemas import activation
 
     state = empty_status()
     with activation.unless_new(say):

@@ -42,8 +42,9 @@ def query(
     Example: neurojoint query Unit --where region=CA1 --where 'n_spikes>100' --columns session,unit,species
     """
     from neurojoint.database.definitions import definition_of
-    from neurojoint.schemas import activation, catalog
-    from neurojoint.schemas.selection import Selection
+    from neurojoint.lab import activation
+    from neurojoint.queries.selection import Selection
+    from neurojoint.schemas import catalog
 
     chosen = catalog.find_table(table)
     asked = [name.strip() for listed in columns or [] for name in listed.split(",") if name.strip()]
@@ -68,7 +69,7 @@ def show(session: SessionName, subject: OfSubject = None, as_json: AsJson = Fals
 
     Example: neurojoint show rat7/day3
     """
-    from neurojoint.schemas import activation, summary
+    from neurojoint.lab import activation, summary
 
     activation.connect_existing()
     found = summary.summarize(summary.find_session(session, subject))

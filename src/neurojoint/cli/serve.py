@@ -104,7 +104,7 @@ def _server(app: Any) -> uvicorn.Server:
 
 
 def _existing_database(tell: Callable[[str], None] = lambda text: None) -> Connection | None:
-    from neurojoint.schemas import activation
+    from neurojoint.lab import activation
 
     with activation.unless_new(tell):
         return activation.connect_existing()

@@ -28,7 +28,7 @@ def show(as_json: AsJson = False) -> None:
     Example: neurojoint store show --json
     """
     from neurojoint.database import ownership
-    from neurojoint.schemas import activation
+    from neurojoint.lab import activation
     from neurojoint.upkeep.moving import recorded_location
 
     connection = activation.connect_existing()
@@ -54,7 +54,7 @@ def set_location(
 
     Example: neurojoint store set /mnt/lab/neurojoint
     """
-    from neurojoint.schemas import activation
+    from neurojoint.lab import activation
     from neurojoint.upkeep.moving import record_location
 
     if "://" not in location:
@@ -75,7 +75,7 @@ def claim(yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask.")] 
     Example: neurojoint store claim
     """
     from neurojoint.database import ownership, roles
-    from neurojoint.schemas import activation
+    from neurojoint.lab import activation
 
     connection = activation.connect_existing()
     store = connection.store

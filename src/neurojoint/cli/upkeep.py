@@ -37,7 +37,7 @@ def check(
 
     Example: neurojoint check --json
     """
-    from neurojoint.schemas import activation
+    from neurojoint.lab import activation
     from neurojoint.upkeep import checking
 
     with progress("Checking", None) as update:
@@ -70,7 +70,7 @@ def gc(
 
     Example: neurojoint gc --dry-run
     """
-    from neurojoint.schemas import activation
+    from neurojoint.lab import activation
     from neurojoint.upkeep.garbage import collect_garbage
 
     freed = collect_garbage(activation.connect_existing(), dry_run=dry_run, on_wait=_say_waiting)
@@ -129,7 +129,7 @@ def restore(
 
     Example: NEUROJOINT_URL=mysql://root@lab-server neurojoint restore lab.zip
     """
-    from neurojoint.schemas import activation
+    from neurojoint.lab import activation
     from neurojoint.upkeep import archive
     from neurojoint.upkeep import restore as restoring
 
@@ -164,7 +164,7 @@ def migrate(
 
     Example: neurojoint backup before.zip && neurojoint migrate
     """
-    from neurojoint.database import facts
+    from neurojoint.database import metadata
     from neurojoint.upkeep import migrating
 
     connection = _open_any_version()
@@ -172,12 +172,12 @@ def migrate(
         migrating.migrate(connection, lambda due: say(f"Migrating to version {due.version}: {due.summary}"))
     for due in migrating.pending(connection):
         print(f"{due.version}: {due.summary}")
-    say(f"The database has format version {facts.read_facts(connection)['format_version']}.")
+    say(f"The database has format version {metadata.read(connection)['format_version']}.")
 
 
 def _open_any_version() -> Connection:
     from neurojoint.database.settings import load_settings
-    from neurojoint.schemas import activation
+    from neurojoint.lab import activation
 
     return activation.open_database(load_settings(), check_version=False, create=False)
 

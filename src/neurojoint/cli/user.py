@@ -47,7 +47,7 @@ def add(
     Example: neurojoint user add alice --role member
     """
     from neurojoint.database.roles import user_schema_name
-    from neurojoint.schemas import activation
+    from neurojoint.lab import activation
     from neurojoint.upkeep.users import add_user
 
     password = _read_line() if password_stdin else os.environ.get(_PASSWORD_VARIABLE) or None
@@ -66,7 +66,7 @@ def add(
 
 
 def _warn_if_blind() -> None:
-    from neurojoint.schemas import activation
+    from neurojoint.lab import activation
     from neurojoint.upkeep.users import sees_grants
 
     if not sees_grants(activation.connect()):
@@ -93,7 +93,7 @@ def list_users(as_json: AsJson = False) -> None:
 
     Example: neurojoint user list
     """
-    from neurojoint.schemas import activation
+    from neurojoint.lab import activation
     from neurojoint.upkeep import users
 
     rows, notes = users.list_users(activation.connect())
@@ -110,7 +110,7 @@ def remove(name: UserName) -> None:
 
     Example: neurojoint user remove alice
     """
-    from neurojoint.schemas import activation
+    from neurojoint.lab import activation
     from neurojoint.upkeep.users import remove_user
 
     if remove_user(activation.connect(), name):

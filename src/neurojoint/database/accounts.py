@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from dataclasses import astuple, dataclass, field
 from typing import NamedTuple
 
-from neurojoint.database import facts
+from neurojoint.database import metadata
 from neurojoint.database.connection import Connection
 from neurojoint.database.layout import TableName
 from neurojoint.database.roles import ADMIN, MEMBER, READER, is_user_schema, user_schema_name
@@ -129,7 +129,7 @@ def create_list(connection: Connection) -> None:
         "name varchar(64) NOT NULL PRIMARY KEY, role varchar(16) NOT NULL, created_here boolean NOT NULL, "
         "added_by varchar(128) NOT NULL, added_at varchar(32) NOT NULL"
     )
-    if "account" not in facts.visible_tables(connection, connection.schema_name("meta")):
+    if "account" not in metadata.visible_tables(connection, connection.schema_name("meta")):
         connection.query(f"CREATE TABLE {_table(connection)} ({columns})")
 
 

@@ -111,7 +111,7 @@ class Cascade:
         found = sorted(self._connection.query(" UNION ALL ".join(each)).fetchall())
         return {tables[index]: n_rows for index, n_rows in found if n_rows}
 
-    def bereaved_master(self, part: TableName) -> tuple[TableName, Keys] | None:
+    def master_losing_parts(self, part: TableName) -> tuple[TableName, Keys] | None:
         """For a part table, the rows of its master that would lose parts but stay."""
         master = TableName(part.schema, part.name.rpartition("__")[0])
         link = next((link for link in self._links[part] if link.parent == master), None)

@@ -17,8 +17,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from neurojoint.database.hosts import View, view_of
-from neurojoint.durable import sync_path
 from neurojoint.errors import NeurojointError
+from neurojoint.fileio.durable import sync_path
 
 if TYPE_CHECKING:
     import psutil

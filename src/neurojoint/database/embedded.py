@@ -27,8 +27,8 @@ from neurojoint.database.claims import PORT, Claims, Rival, is_served
 from neurojoint.database.old_servers import has_checksums, server_to_upgrade_from
 from neurojoint.database.run_as import Account, server_account
 from neurojoint.database.settings import Address
-from neurojoint.durable import sync_path
 from neurojoint.errors import NeurojointError
+from neurojoint.fileio.durable import sync_path
 
 MAJOR_VERSION = "18"
 _USER = "neurojoint"

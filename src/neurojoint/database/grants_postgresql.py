@@ -9,7 +9,7 @@ import psycopg2.errors
 import psycopg2.extensions
 from datajoint.errors import AccessError
 
-from neurojoint.database import facts, layout
+from neurojoint.database import layout, metadata
 from neurojoint.database import postgresql_acl as acl
 from neurojoint.database.accounts import Account, Grant, Grantor, Holdings
 from neurojoint.database.connection import Connection
@@ -30,7 +30,7 @@ _GROUPS_OF = "SELECT pg_get_userbyid(roleid) FROM pg_auth_members WHERE pg_get_u
 
 def _groups(connection: Connection) -> dict[str, str]:
     """Roles span a server's databases, where a prefix may repeat, so the names hold this database's id."""
-    database_id = facts.read_facts(connection)["database_id"]
+    database_id = metadata.read(connection)["database_id"]
     return {role: connection.schema_name(f"{role}_{database_id[:8]}") for role in ROLES}
 
 

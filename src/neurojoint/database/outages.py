@@ -12,8 +12,8 @@ import pymysql
 from datajoint.errors import LostConnectionError
 
 from neurojoint.database.connection import Unreachable
+from neurojoint.database.stopping import raise_if_stopped
 from neurojoint.database.store import StoreAway
-from neurojoint.stopping import raise_if_stopped
 
 PATIENCE = 600.0  # seconds
 # Shutdown, lock timeout, deadlock, interrupted query, killed connection.

@@ -10,7 +10,7 @@ from typing import Any
 from urllib.parse import parse_qsl, unquote, urlsplit
 
 from neurojoint.errors import InputError, UsageError, unknown_name
-from neurojoint.textfiles import read_toml
+from neurojoint.fileio.textfiles import read_toml
 
 DEFAULT_PREFIX = "neurojoint"
 _BACKENDS = {"mysql": "mysql", "mariadb": "mysql", "postgresql": "postgresql", "postgres": "postgresql"}

@@ -25,8 +25,8 @@ from datajoint.storage import StorageBackend
 
 from neurojoint.database import s3, sharing
 from neurojoint.database.arrayref import ArrayRef
-from neurojoint.durable import sync_path
 from neurojoint.errors import NeurojointError
+from neurojoint.fileio.durable import sync_path
 from neurojoint.records import LazyArray
 
 STORE_NAME = "arrays"  # as in <npy@arrays>

@@ -10,7 +10,7 @@ from typing import IO
 
 from neurojoint.database import sharing
 from neurojoint.database.store import Store
-from neurojoint.durable import sync_path
+from neurojoint.fileio.durable import sync_path
 
 
 @dataclass(frozen=True, slots=True)

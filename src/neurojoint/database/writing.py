@@ -14,10 +14,10 @@ from datajoint.errors import LostConnectionError
 
 from neurojoint.database.connection import DATABASE_ERRORS, Connection, UnclearCommit
 from neurojoint.database.definitions import Column, definition_of
+from neurojoint.database.stopping import raise_if_stopped
 from neurojoint.database.store import Batch, StagedArray
 from neurojoint.errors import NeurojointError
 from neurojoint.records import LazyArray
-from neurojoint.stopping import raise_if_stopped
 
 _PATIENCE = 20.0  # seconds for the server to come back and tell how a commit ended
 

@@ -11,11 +11,11 @@ import numpy as np
 import psutil
 import xarray as xr
 
+from neurojoint.database.tables.properties import properties_by_owner
+from neurojoint.database.tables.series import one_row
 from neurojoint.errors import UsageError, unknown_name
 from neurojoint.records import Timing
 from neurojoint.schemas.ephys import Channel, Recording, Unit
-from neurojoint.schemas.properties import properties_by_owner
-from neurojoint.schemas.series import one_row
 from neurojoint.schemas.session import Event, EventType, Session, TimeSeries, Trial, session_of
 
 Key = dict[str, Any]

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from neurojoint.analysis import intervals
+from neurojoint.database.tables.series import one_row, timing_of
 from neurojoint.errors import NeurojointError, UsageError
-from neurojoint.schemas import fetching
+from neurojoint.lab import fetching
 from neurojoint.schemas.derived.lfp import LFP
 from neurojoint.schemas.ephys import Unit
 from neurojoint.schemas.imaging import Traces
-from neurojoint.schemas.series import one_row, timing_of
 from neurojoint.schemas.session import Event, Position, Session, Trial, session_of
 
 Key = dict[str, Any]

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from neurojoint import records
+from neurojoint.database.tables.series import one_row, timing_of
 from neurojoint.export.nwb import Details, write_nwb
 from neurojoint.export.nwb.results import describe
 from neurojoint.export.nwb.writing import check_destination
+from neurojoint.lab.fetching import fetch_session
 from neurojoint.schemas import catalog
 from neurojoint.schemas.derived import lfp
-from neurojoint.schemas.fetching import fetch_session
-from neurojoint.schemas.series import one_row, timing_of
 from neurojoint.schemas.session import Session, SourceFile, session_of
 
 if TYPE_CHECKING:

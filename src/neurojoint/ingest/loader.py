@@ -26,8 +26,9 @@ from neurojoint.ingest.reader import Options, Source
 from neurojoint.ingest.report import IngestReport
 from neurojoint.ingest.rows import SessionRows
 from neurojoint.ingest.subjects import store_subject, subject_details
-from neurojoint.schemas import catalog, summary
-from neurojoint.schemas.removal import remove_session
+from neurojoint.lab import summary
+from neurojoint.lab.removal import remove_session
+from neurojoint.schemas import catalog
 from neurojoint.schemas.session import EventType, Session, SourceFile, session_of
 
 Key = dict[str, str]

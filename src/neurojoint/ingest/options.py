@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from neurojoint.errors import InputError, UsageError, unknown_name
+from neurojoint.fileio.textfiles import read_toml
 from neurojoint.ingest.reader import Options, Source
-from neurojoint.textfiles import read_toml
 
 SETTINGS_NAME = "neurojoint.toml"
 _TIME_UNITS = {

@@ -10,11 +10,12 @@ import numpy as np
 from neurojoint import records
 from neurojoint.analysis import intervals
 from neurojoint.database.definitions import definition_of
+from neurojoint.database.tables import series
+from neurojoint.database.tables.properties import value_columns
 from neurojoint.ingest.files import SessionFiles
 from neurojoint.ingest.names import storable, unique_keys
-from neurojoint.schemas import ephys, imaging, series
+from neurojoint.schemas import ephys, imaging
 from neurojoint.schemas import session as core
-from neurojoint.schemas.properties import value_columns
 
 Row = dict[str, Any]
 _MAX_NAME = 128

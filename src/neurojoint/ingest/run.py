@@ -18,7 +18,7 @@ from neurojoint.ingest.names import storable
 from neurojoint.ingest.options import options_for, parse_options
 from neurojoint.ingest.reader import Options
 from neurojoint.ingest.report import IngestReport
-from neurojoint.schemas import activation
+from neurojoint.lab import activation
 
 _log = logging.getLogger(__name__)
 PathLike = str | os.PathLike[str]

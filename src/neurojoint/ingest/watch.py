@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from neurojoint.database import outages
+from neurojoint.database.stopping import raise_if_stopped
 from neurojoint.errors import InputError
 from neurojoint.ingest.discovery import Found, NothingFound, find_sessions
 from neurojoint.ingest.loader import Loader
@@ -18,8 +19,7 @@ from neurojoint.ingest.options import SETTINGS_NAME
 from neurojoint.ingest.reader import Options
 from neurojoint.ingest.report import IngestReport
 from neurojoint.ingest.run import ingest_item
-from neurojoint.schemas import activation
-from neurojoint.stopping import raise_if_stopped
+from neurojoint.lab import activation
 
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.5, 30.0  # seconds
 _ATTEMPTS = 5  # for a session during which the connection is lost

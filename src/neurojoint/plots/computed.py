@@ -10,13 +10,13 @@ from neurojoint.analysis import binning
 from neurojoint.analysis.binning import Bins
 from neurojoint.analysis.observation import Observation
 from neurojoint.database.definitions import master_of
+from neurojoint.database.tables import series
 from neurojoint.errors import UsageError
 from neurojoint.plots import canvas as look
 from neurojoint.plots.canvas import Canvas, plain
 from neurojoint.plots.rows import numbers_of, only_session, with_default_params
 from neurojoint.plots.units import draw_heat_map
-from neurojoint.schemas import series
-from neurojoint.schemas.derived import trials
+from neurojoint.schemas.derived.inputs import trials
 
 _MOST_PANELS = 6
 

@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 
 from neurojoint.analysis.stretches import Signal
+from neurojoint.database.tables import series
 from neurojoint.errors import UsageError, unknown_name
 from neurojoint.plots import canvas as look
 from neurojoint.plots.canvas import Canvas, NothingToPlot, plain
 from neurojoint.plots.rows import Row, numbers_of, only_session, with_default_params
 from neurojoint.plots.signals import draw_stacked
-from neurojoint.schemas import series
 from neurojoint.schemas.derived.calcium import dff_signals
 from neurojoint.schemas.imaging import ROI, ImagingPlane, Traces
 from neurojoint.schemas.session import session_of

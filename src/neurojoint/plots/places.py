@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from neurojoint.analysis.tracking import Track
+from neurojoint.database.tables import series
 from neurojoint.errors import UsageError
 from neurojoint.plots import canvas as look
 from neurojoint.plots.canvas import Canvas, NothingToPlot, plain, symbol
 from neurojoint.plots.rows import Row, numbers_of, only_session, with_default_params
-from neurojoint.schemas import series
 from neurojoint.schemas.derived.rate_maps import RateMap
 from neurojoint.schemas.derived.roi_activity import TraceMap
 from neurojoint.schemas.ephys import Unit

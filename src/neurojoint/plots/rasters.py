@@ -12,12 +12,12 @@ from matplotlib.ticker import MaxNLocator
 
 from neurojoint.analysis import binning, intervals
 from neurojoint.analysis.binning import Bins
-from neurojoint.analysis.observation import forgiving, ranges, spikes_within
+from neurojoint.analysis.observation import ranges, spikes_within, with_rounding_margin
 from neurojoint.errors import UsageError, unknown_name
 from neurojoint.plots import canvas as look
 from neurojoint.plots.canvas import Canvas, NothingToPlot, plain
 from neurojoint.plots.rows import Row, only_unit, spikes_and_observed
-from neurojoint.schemas.derived import times, trials
+from neurojoint.schemas.derived.inputs import times, trials
 from neurojoint.schemas.session import EventType, Trial, session_of
 
 NO_SPLIT = "none"
@@ -82,7 +82,9 @@ def raster(
     align, moments = _moments(key, align)
     conditions = _conditions(key, moments, split_by)
     train, observed = spikes_and_observed(unit)
-    observed = intervals.subtract(observed, forgiving(times.excluded_intervals(key, times.DEFAULT_EXCLUDE)))
+    observed = intervals.subtract(
+        observed, with_rounding_margin(times.excluded_intervals(key, times.DEFAULT_EXCLUDE))
+    )
     train = spikes_within(train, observed) if len(observed) else train[:0]
     above, below = canvas.panels((7.6, 4.2), 2, 1, height_ratios=(3, 2))
     has_gaps = _draw_spikes(above, train, observed, conditions, (start, stop))

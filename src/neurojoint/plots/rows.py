@@ -8,9 +8,9 @@ import numpy as np
 
 from neurojoint.analysis import intervals
 from neurojoint.analysis.observation import Observation
+from neurojoint.database.tables.series import one_row
 from neurojoint.errors import UsageError
 from neurojoint.schemas.ephys import Unit
-from neurojoint.schemas.series import one_row
 from neurojoint.schemas.session import Session
 
 Row = dict[str, Any]

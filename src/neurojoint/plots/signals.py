@@ -11,13 +11,14 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from neurojoint.analysis import intervals, spectra
 from neurojoint.analysis.stretches import Signal, spans, true_runs
+from neurojoint.database.tables import series
 from neurojoint.errors import UsageError
 from neurojoint.plots import canvas as look
 from neurojoint.plots.canvas import Canvas, NothingToPlot, plain, symbol
 from neurojoint.plots.envelope import Envelope, envelope
 from neurojoint.plots.rows import Row, only_session, with_default_params
-from neurojoint.schemas import series
-from neurojoint.schemas.derived import lfp, samples
+from neurojoint.schemas.derived import lfp
+from neurojoint.schemas.derived.inputs import samples
 from neurojoint.schemas.ephys import Channel
 from neurojoint.schemas.session import samples_of
 

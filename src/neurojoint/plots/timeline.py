@@ -11,10 +11,10 @@ import numpy as np
 from matplotlib.patches import Patch
 
 from neurojoint.analysis import intervals
+from neurojoint.database.tables import series
 from neurojoint.plots import canvas as look
 from neurojoint.plots.canvas import Canvas, NothingToPlot, plain
 from neurojoint.plots.rows import Row, only_session
-from neurojoint.schemas import series
 from neurojoint.schemas.ephys import Recording, Unit
 from neurojoint.schemas.imaging import Movie, Traces
 from neurojoint.schemas.session import Event, EventType, Position, Session, Trial

@@ -9,10 +9,11 @@ from matplotlib.axes import Axes
 
 from neurojoint.analysis import intervals, unit_metrics
 from neurojoint.analysis.observation import Observation, time_before
+from neurojoint.database.tables import series
+from neurojoint.lab import fetching
 from neurojoint.plots import canvas as look
 from neurojoint.plots.canvas import Canvas, NothingToPlot, symbol
 from neurojoint.plots.rows import Row, numbers_of, only_session, only_unit
-from neurojoint.schemas import fetching, series
 from neurojoint.schemas.ephys import Unit
 
 _POOLED_BINS = 7  # of the 1,001 of a wide autocorrelogram

@@ -11,8 +11,8 @@ import warnings
 from contextlib import suppress
 from multiprocessing.connection import Connection as Pipe
 
+from neurojoint.database.stopping import Stopped, stop_on_signals
 from neurojoint.errors import NeurojointError, one_line
-from neurojoint.stopping import Stopped, stop_on_signals
 
 GRACE = 20.0  # seconds that a worker has to give its job back
 
@@ -36,9 +36,9 @@ def main() -> int:
 
 def _work(pipe: Pipe) -> None:
     from neurojoint.database import outages
+    from neurojoint.lab import activation
     from neurojoint.populate.events import Notice
     from neurojoint.populate.worker import Worker
-    from neurojoint.schemas import activation
 
     settings, scope, watch = pipe.recv()
     threading.Thread(target=_stop_with_parent, args=(pipe,), daemon=True).start()

@@ -15,11 +15,11 @@ from typing import Any, cast
 
 from neurojoint.analysis.threads import thread_count
 from neurojoint.database.settings import Settings
+from neurojoint.database.stopping import raise_if_stopped
 from neurojoint.errors import NeurojointError
 from neurojoint.populate import events
 from neurojoint.populate.child import GRACE
 from neurojoint.populate.scope import Scope
-from neurojoint.stopping import raise_if_stopped
 
 _THREAD_VARIABLES = (
     "NEUROJOINT_THREADS",

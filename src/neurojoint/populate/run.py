@@ -13,12 +13,12 @@ from datajoint.errors import AccessError
 from neurojoint.database import outages
 from neurojoint.database.connection import Connection
 from neurojoint.errors import NeurojointError, UsageError
+from neurojoint.lab import activation
 from neurojoint.populate import events
 from neurojoint.populate.jobs import JobQueue, Survey
 from neurojoint.populate.scope import Scope
 from neurojoint.populate.status import error_entries
 from neurojoint.populate.worker import Worker
-from neurojoint.schemas import activation
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,7 +9,7 @@ from typing import Any
 from neurojoint.database.definitions import definition_of, master_of, parts_of
 from neurojoint.errors import NeurojointError, UsageError, unknown_name
 from neurojoint.schemas import catalog
-from neurojoint.schemas.derived.detected import RIPPLES_PREFIX, detectors
+from neurojoint.schemas.derived.inputs.detected import RIPPLES_PREFIX, detectors
 from neurojoint.schemas.session import Session
 
 

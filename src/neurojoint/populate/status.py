@@ -5,10 +5,10 @@ from __future__ import annotations
 import datetime
 from typing import Any
 
+from neurojoint.lab import activation
 from neurojoint.populate.jobs import Holder, JobQueue, Survey
 from neurojoint.populate.presence import live_workers
 from neurojoint.populate.scope import Scope
-from neurojoint.schemas import activation
 from neurojoint.schemas.session import Session
 
 

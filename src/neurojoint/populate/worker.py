@@ -10,15 +10,15 @@ import traceback
 from collections import Counter
 from contextlib import ExitStack, suppress
 
-from neurojoint.database import facts, outages
+from neurojoint.database import metadata, outages
 from neurojoint.database.connection import DATABASE_ERRORS, Connection
+from neurojoint.database.stopping import raise_if_stopped
 from neurojoint.database.store import StoreAway
 from neurojoint.errors import NeurojointError, one_line
 from neurojoint.populate import events
 from neurojoint.populate.jobs import MAX_CRASHES, Holder, JobQueue, Key, Survey
 from neurojoint.populate.presence import present
 from neurojoint.populate.scope import Scope
-from neurojoint.stopping import raise_if_stopped
 
 _log = logging.getLogger(__name__)
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 1.0, 30.0  # seconds between a watcher's looks at the queue
@@ -56,7 +56,7 @@ class Worker:
                 began = time.monotonic()
                 if self._watch:
                     self._enlist(listing)
-                    facts.check_version(facts.read_facts(self._connection))
+                    metadata.check_version(metadata.read(self._connection))
                 surveys = [(queue, queue.refresh()) for queue in queues]
                 if self._round(surveys, listing):
                     continue

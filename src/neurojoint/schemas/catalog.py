@@ -7,10 +7,10 @@ from typing import Any
 
 from neurojoint.database.definitions import master_of, parts_of
 from neurojoint.database.layout import TableName
+from neurojoint.database.tables.parameters import ParameterTable
 from neurojoint.errors import unknown_name
 from neurojoint.schemas import derived, ephys, imaging, log, session, workers
-from neurojoint.schemas.computed import Computed
-from neurojoint.schemas.parameters import ParameterTable
+from neurojoint.schemas.derived.base import Computed
 
 for _module in derived.MODULES:
     importlib.import_module(f"{derived.__name__}.{_module}")

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import datajoint as dj
 
-from neurojoint.schemas import series
-from neurojoint.schemas.base import Manual, Part, PropertyPart
+from neurojoint.database.tables import series
+from neurojoint.database.tables.base import Manual, Part, PropertyPart
 from neurojoint.schemas.session import SAMPLED_COLUMNS, Session, SourceFile, samples_of  # noqa: F401
 
 if TYPE_CHECKING:

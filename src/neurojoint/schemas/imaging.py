@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import datajoint as dj
 
-from neurojoint.schemas import series
-from neurojoint.schemas.base import TIMING_COLUMNS, Manual, Part, PropertyPart
+from neurojoint.database.tables import series
+from neurojoint.database.tables.base import TIMING_COLUMNS, Manual, Part, PropertyPart
 from neurojoint.schemas.session import Session, SourceFile  # noqa: F401
 
 if TYPE_CHECKING:

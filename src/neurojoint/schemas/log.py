@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datajoint as dj
 
-from neurojoint.schemas.base import Manual
+from neurojoint.database.tables.base import Manual
 
 schema = dj.Schema()
 

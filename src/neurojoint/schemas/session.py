@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import datajoint as dj
 
 from neurojoint.database import roots
+from neurojoint.database.tables import series
+from neurojoint.database.tables.base import TIMING_COLUMNS, Manual, Part, PropertyPart
 from neurojoint.errors import NeurojointError
-from neurojoint.schemas import series
-from neurojoint.schemas.base import TIMING_COLUMNS, Manual, Part, PropertyPart
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -1,4 +1,4 @@
-"""Writes MATLAB files from the plain values that `neurojoint.ingest.matfile` reads."""
+"""Writes MATLAB files from the plain values that `neurojoint.fileio.matfile` reads."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from neurojoint.ingest.matfile import Cell, StructArray
+from neurojoint.fileio.matfile import Cell, StructArray
 
 __all__ = ["Cell", "StructArray", "Version", "save"]
 

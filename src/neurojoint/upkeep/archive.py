@@ -23,8 +23,8 @@ from typing import IO, Any
 from neurojoint.database.layout import TableName
 from neurojoint.database.store import BATCHES
 from neurojoint.errors import InputError
-from neurojoint.upkeep.formats import RecordedTable
 from neurojoint.upkeep.garbage import DATAJOINT_FOLDER
+from neurojoint.upkeep.table_history import RecordedTable
 
 MANIFEST = "manifest.json"
 SIGNATURE = "neurojoint backup"

@@ -13,18 +13,18 @@ from pathlib import Path
 from typing import Any
 
 from neurojoint._version import __version__
-from neurojoint.database import facts, layout, storefiles
+from neurojoint.database import layout, metadata, storefiles
 from neurojoint.database.connection import Connection
 from neurojoint.database.layout import LiveColumn
 from neurojoint.database.store import checksum_of
-from neurojoint.durable import sync_path
 from neurojoint.errors import InputError, NeurojointError
+from neurojoint.fileio.durable import sync_path
 from neurojoint.schemas import catalog
-from neurojoint.upkeep import archive, formats, replacing
+from neurojoint.upkeep import archive, replacing, table_history
 from neurojoint.upkeep.archive import Checksums
-from neurojoint.upkeep.formats import RecordedTable
 from neurojoint.upkeep.garbage import store_to_oneself
 from neurojoint.upkeep.own_backup import OwnBackup
+from neurojoint.upkeep.table_history import RecordedTable
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Contents:
 
 def lasting(version: int) -> list[RecordedTable]:
     """The tables that a backup of this format version holds."""
-    return [table for table in formats.tables_of(version) if table.suffix != catalog.TRANSIENT]
+    return [table for table in table_history.tables_of(version) if table.suffix != catalog.TRANSIENT]
 
 
 def back_up(
@@ -100,14 +100,14 @@ def _write(
     leave_out: Collection[str],
     on_progress: Callable[..., None],
 ) -> Contents:
-    known = facts.read_facts(connection)
-    facts.refuse_newer(known)
-    facts.refuse_half_migrated(known)
+    known = metadata.read(connection)
+    metadata.refuse_newer(known)
+    metadata.refuse_half_migrated(known)
     version = int(known["format_version"])
     tables = lasting(version)
     live = layout.columns(connection, sorted({table.on(connection).schema for table in tables}))
     for table in tables:
-        if set(live.get(table.on(connection), ())) != formats.column_names(table, tables):
+        if set(live.get(table.on(connection), ())) != table_history.column_names(table, tables):
             raise NeurojointError(
                 f"No backup was made: {table.on(connection)} is missing or has other columns than it should, "
                 "so it could not be restored. Run `neurojoint check`."

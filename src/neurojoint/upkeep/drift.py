@@ -10,7 +10,8 @@ from neurojoint.database import layout
 from neurojoint.database.connection import Connection
 from neurojoint.database.definitions import definition_of
 from neurojoint.database.layout import ForeignKey, LiveColumn, TableName
-from neurojoint.schemas import catalog, views
+from neurojoint.lab import views
+from neurojoint.schemas import catalog
 
 
 def schema_drift(connection: Connection) -> dict[TableName, list[str]]:

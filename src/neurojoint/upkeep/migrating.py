@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from neurojoint.database import facts, grants, migrations, roles
+from neurojoint.database import grants, metadata, migrations, roles
 from neurojoint.database.connection import Connection
 from neurojoint.database.migrations import Migration
-from neurojoint.schemas import activation, views
+from neurojoint.lab import activation, views
 
 
 def pending(connection: Connection) -> list[Migration]:
-    known = facts.read_facts(connection)
-    facts.refuse_newer(known)
+    known = metadata.read(connection)
+    metadata.refuse_newer(known)
     by_version = {migration.version: migration for migration in migrations.MIGRATIONS}
-    return [by_version[version + 1] for version in range(int(known["format_version"]), facts.FORMAT_VERSION)]
+    return [
+        by_version[version + 1] for version in range(int(known["format_version"]), metadata.FORMAT_VERSION)
+    ]
 
 
 def migrate(connection: Connection, on_start: Callable[[Migration], None] = lambda _: None) -> None:
@@ -24,16 +26,16 @@ def migrate(connection: Connection, on_start: Callable[[Migration], None] = lamb
         for migration in pending(connection):
             on_start(migration)
             _run(connection, migration)
-        activation.furnish(connection)
-        facts.erase_fact(connection, facts.STEPS_DONE)
+        activation.complete_setup(connection)
+        metadata.erase(connection, metadata.STEPS_DONE)
 
 
 def _run(connection: Connection, migration: Migration) -> None:
-    done = int(facts.read_facts(connection).get(facts.STEPS_DONE, 0))
-    facts.write_facts(connection, **{facts.STEPS_DONE: done})
+    done = int(metadata.read(connection).get(metadata.STEPS_DONE, 0))
+    metadata.write(connection, **{metadata.STEPS_DONE: done})
     views.drop_views(connection)
     for number, step in enumerate(migration.steps[done:], done + 1):
         with grants.as_one_change(connection):
             step(connection)
-            facts.write_facts(connection, **{facts.STEPS_DONE: number})
-    facts.write_facts(connection, format_version=migration.version, **{facts.STEPS_DONE: 0})
+            metadata.write(connection, **{metadata.STEPS_DONE: number})
+    metadata.write(connection, format_version=migration.version, **{metadata.STEPS_DONE: 0})

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from neurojoint.database import facts, ownership, roles, storefiles
+from neurojoint.database import metadata, ownership, roles, storefiles
 from neurojoint.database.connection import Connection
 from neurojoint.database.store import BATCHES, Store
 from neurojoint.errors import NeurojointError
@@ -13,7 +13,7 @@ from neurojoint.upkeep.garbage import DATAJOINT_FOLDER, store_to_oneself
 
 def recorded_location(connection: Connection) -> str:
     """Where those who set no store of their own look for it."""
-    return facts.read_facts(connection).get("store") or str(connection.settings.home / "store")
+    return metadata.read(connection).get("store") or str(connection.settings.home / "store")
 
 
 def record_location(connection: Connection, location: str, on_wait: Callable[[], None]) -> None:
@@ -29,7 +29,7 @@ def record_location(connection: Connection, location: str, on_wait: Callable[[],
             )
         if old.location != new.location and ownership.is_owner(connection, old):
             _hand_over(connection, old, new)
-        facts.write_facts(connection, store=location)
+        metadata.write(connection, store=location)
 
 
 def _hand_over(connection: Connection, old: Store, new: Store) -> None:

@@ -20,7 +20,7 @@ from neurojoint.database.layout import TableName
 from neurojoint.database.store import STORE_NAME
 from neurojoint.errors import NeurojointError
 from neurojoint.schemas import catalog
-from neurojoint.upkeep import archive, formats, references
+from neurojoint.upkeep import archive, references, table_history
 from neurojoint.upkeep.archive import Checksums
 
 _NOT_RESTORED = "a restored table would lack"
@@ -31,7 +31,7 @@ class OwnBackup:
 
     def __init__(self, connection: Connection, version: int, leave_out: Collection[str]) -> None:
         self._connection, self._leave_out = connection, leave_out
-        self._lab = {table.on(connection) for table in formats.tables_of(version)}
+        self._lab = {table.on(connection) for table in table_history.tables_of(version)}
         self._files: Checksums = {}
         self.left_out: set[str] = set()
         self.incomplete: set[str] = set()  # tables that lack rows or files which were asked for

@@ -18,8 +18,9 @@ from neurojoint.database.describing import Describer
 from neurojoint.database.layout import TableName
 from neurojoint.database.plainrows import Row
 from neurojoint.errors import NeurojointError, UsageError, one_line, unknown_name
-from neurojoint.schemas import catalog, views
-from neurojoint.upkeep import archive, formats, references
+from neurojoint.lab import views
+from neurojoint.schemas import catalog
+from neurojoint.upkeep import archive, references, table_history
 from neurojoint.upkeep.archive import Checksums, Damaged
 
 
@@ -109,7 +110,7 @@ class OwnRestore:
 
     def _refuse_trespass(self, tables: list[Blueprint], version: int) -> None:
         connection = self._connection
-        lab = {table.on(connection) for table in formats.tables_of(version)}
+        lab = {table.on(connection) for table in table_history.tables_of(version)}
         taken = lab | {TableName.of(table) for table in catalog.all_tables()}
         closed = {*layout.SYSTEM_SCHEMAS, *map(connection.schema_name, ("meta", views.SUFFIX))}
         if len(self._places) < len(tables):

@@ -13,7 +13,8 @@ from neurojoint.database.connection import Connection
 from neurojoint.database.definitions import definition_of
 from neurojoint.database.layout import LiveColumn, TableName
 from neurojoint.database.store import STORE_NAME
-from neurojoint.schemas import catalog, views
+from neurojoint.lab import views
+from neurojoint.schemas import catalog
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from neurojoint.database import facts
+from neurojoint.database import metadata
 from neurojoint.database.connection import Connection
 from neurojoint.database.store import BATCHES
 from neurojoint.errors import InputError
@@ -22,9 +22,7 @@ _SESSIONS, _SUBJECTS = "session/session", "session/subject"
 def record_descent(connection: Connection, manifest: dict[str, Any]) -> None:
     """A restored lab continues the one in its backup, and so may replace that backup."""
     line = list(_forebears(manifest).items())[-_MAX_FOREBEARS:]
-    facts.write_facts(
-        connection, **{_FOREBEARS: json.dumps(dict([*line, (_id(manifest), _moment(manifest))]))}
-    )
+    metadata.write(connection, **{_FOREBEARS: json.dumps(dict([*line, (_id(manifest), _moment(manifest))]))})
 
 
 def identity(known: dict[str, str], now: datetime.datetime) -> dict[str, Any]:

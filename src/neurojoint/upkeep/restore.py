@@ -17,19 +17,20 @@ from typing import Any
 
 from datajoint.errors import LostConnectionError
 
-from neurojoint.database import facts, layout, roles, sharing, storefiles
+from neurojoint.database import layout, metadata, roles, sharing, storefiles
 from neurojoint.database.connection import DATABASE_ERRORS, Connection
 from neurojoint.database.layout import LiveColumn, TableName
 from neurojoint.database.store import Store, checksum_of
 from neurojoint.errors import InputError, NeurojointError, one_line
-from neurojoint.schemas import activation, catalog, views
+from neurojoint.lab import activation, views
+from neurojoint.schemas import catalog
 from neurojoint.schemas.log import Deletion
-from neurojoint.upkeep import archive, formats, migrating, references, replacing
+from neurojoint.upkeep import archive, migrating, references, replacing, table_history
 from neurojoint.upkeep.archive import Checksums, Damaged
 from neurojoint.upkeep.backup import Contents, lasting
-from neurojoint.upkeep.formats import RecordedTable
 from neurojoint.upkeep.garbage import store_to_oneself
 from neurojoint.upkeep.own_restore import OwnRestore
+from neurojoint.upkeep.table_history import RecordedTable
 
 _ROWS_AT_ONCE = 5000
 _FILES_AT_ONCE = 256
@@ -49,8 +50,8 @@ def restore(
     with archive.reading(path) as zipped, store_to_oneself(connection, on_wait):
         manifest = archive.read_manifest(zipped)
         version = manifest["format_version"]
-        if version > facts.FORMAT_VERSION:
-            cause = f"it has format version {version}, newer than this neurojoint's {facts.FORMAT_VERSION}"
+        if version > metadata.FORMAT_VERSION:
+            cause = f"it has format version {version}, newer than this neurojoint's {metadata.FORMAT_VERSION}"
             raise InputError(path, cause, "Upgrade neurojoint.")
         if odd := set(manifest["tables"]) ^ set(map(archive.table_id, lasting(version))):
             raise Damaged(f"the table {min(odd)} does not match format version {version}")
@@ -58,7 +59,7 @@ def restore(
         own = OwnRestore(connection, zipped, manifest, leave_out, owners or {})
         own_files = own.survey()
         _refuse_to_overwrite(connection.store, zipped, own_files)
-        load = _load if version == facts.FORMAT_VERSION else _load_and_migrate
+        load = _load if version == metadata.FORMAT_VERSION else _load_and_migrate
         try:
             n_arrays = load(connection, zipped, manifest, own, own_files, on_progress)
         except LostConnectionError:
@@ -123,11 +124,11 @@ def _load_and_migrate(
         )
     with connection.lock("set-up"):
         # Without its version a database counts as unfinished, and the next command sets it up again.
-        facts.erase_fact(connection, "format_version")
+        metadata.erase(connection, "format_version")
         try:
             for suffix in (views.SUFFIX, *reversed(catalog.SCHEMAS)):
                 connection.drop_schema(connection.schema_name(suffix))
-            formats.declare(connection, formats.recorded_tables(manifest["format_version"]))
+            table_history.declare(connection, table_history.recorded_tables(manifest["format_version"]))
             n_arrays = _load(connection, zipped, manifest, own, own_files, on_progress)
         except BaseException:
             activation.disconnect()
@@ -158,7 +159,7 @@ def _load(
         if not layout.is_postgresql(connection):
             own.create()  # MySQL would end the transaction for it
         with connection.transaction:
-            if manifest["format_version"] == facts.FORMAT_VERSION:
+            if manifest["format_version"] == metadata.FORMAT_VERSION:
                 _refuse_unless_empty(connection)
                 for parameters in reversed(catalog.parameter_tables()):
                     connection.query(f"DELETE FROM {parameters.full_table_name}")
@@ -168,7 +169,7 @@ def _load(
                 _insert(connection, zipped, table, entry, live[table.on(connection)])
             own.fill()
             replacing.record_descent(connection, manifest)
-            facts.write_facts(connection, format_version=manifest["format_version"])
+            metadata.write(connection, format_version=manifest["format_version"])
     return len(checksums)
 
 

@@ -11,7 +11,7 @@ from neurojoint.database import accounts, grants, roles
 from neurojoint.database.accounts import Account, Grant, Grantor, Standing
 from neurojoint.database.connection import DATABASE_ERRORS, Connection
 from neurojoint.errors import NeurojointError, UsageError, one_line, unknown_name
-from neurojoint.schemas import access
+from neurojoint.lab import access
 
 _NAME = re.compile(r"\w[\w.'-]{0,31}", re.ASCII)
 

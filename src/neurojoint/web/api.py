@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from neurojoint.errors import UsageError, unknown_name
-from neurojoint.schemas import catalog, summary
-from neurojoint.schemas.paging import Pages
+from neurojoint.lab import summary
+from neurojoint.queries.paging import Pages
+from neurojoint.schemas import catalog
 from neurojoint.schemas.session import Session
 from neurojoint.web.asking import Asked, NotFound, address
 

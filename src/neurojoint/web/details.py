@@ -5,16 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from neurojoint.lab import summary
 from neurojoint.plots import imaging, rasters
-from neurojoint.schemas import summary
+from neurojoint.queries.paging import Pages
+from neurojoint.queries.selection import Selection, score_tables
 from neurojoint.schemas.derived.calcium import DeltaF
 from neurojoint.schemas.derived.lfp import LFP
 from neurojoint.schemas.derived.rate_maps import RateMap
 from neurojoint.schemas.derived.roi_activity import TraceMap
 from neurojoint.schemas.ephys import Recording, Unit
 from neurojoint.schemas.imaging import ROI, ImagingPlane
-from neurojoint.schemas.paging import Pages
-from neurojoint.schemas.selection import Selection, score_tables
 from neurojoint.schemas.session import EventType, Position, Session, SourceFile, TimeSeries
 from neurojoint.web import finder
 from neurojoint.web.asking import Asked, Key, address, conditions_of

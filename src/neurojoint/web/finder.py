@@ -9,13 +9,13 @@ import tempfile
 from collections import Counter
 from typing import IO, Any
 
-from neurojoint.csvtext import csv_cell
 from neurojoint.database.definitions import definition_of
 from neurojoint.errors import UsageError, unknown_name
+from neurojoint.fileio.csvtext import csv_cell
+from neurojoint.queries.paging import Page, Pages
+from neurojoint.queries.selection import condition_name, score_tables
 from neurojoint.schemas.ephys import Channel, Recording, Unit
 from neurojoint.schemas.imaging import ROI
-from neurojoint.schemas.paging import Page, Pages
-from neurojoint.schemas.selection import condition_name, score_tables
 from neurojoint.schemas.session import Position, Session, Subject, Trial
 from neurojoint.web.asking import Asked, address, equals
 

@@ -16,7 +16,7 @@ from neurojoint.cicada.streaming import Streamed
 from neurojoint.cicada.tiff import TiffMovie
 from neurojoint.cicada.yamlfile import Fields
 from neurojoint.errors import InputError
-from neurojoint.ingest.npyfile import load_npy
+from neurojoint.fileio.npyfile import load_npy
 
 FIRST_CAMERA, SECOND_CAMERA = "22983298", "23109588"
 

@@ -13,8 +13,8 @@ from neurojoint.cicada.job import Job, safe_name
 from neurojoint.cicada.roi_sets import CellTypes, add_mean_image, add_rois
 from neurojoint.cicada.streaming import Streamed
 from neurojoint.errors import InputError
-from neurojoint.ingest import suite2p_files
-from neurojoint.ingest.npyfile import map_npy
+from neurojoint.fileio import suite2p_files
+from neurojoint.fileio.npyfile import map_npy
 
 _SUITE2P_TRACES = {
     "F": "suite2p's weighted mean of each ROI",

@@ -14,7 +14,7 @@ from pynwb.event import EventsTable, TimestampVectorData
 from neurojoint.export.nwb import streams
 from neurojoint.export.nwb.draft import Draft, legal_name, storable
 from neurojoint.export.nwb.tables import TableBuilder
-from neurojoint.nwb_manifest import Entry
+from neurojoint.fileio.nwb_manifest import Entry
 from neurojoint.records import EventSeries, Position, TimeSeries
 
 _STANDARD_TABLES = {"epoch": "epochs", "invalid": "invalid_times"}

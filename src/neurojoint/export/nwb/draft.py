@@ -9,7 +9,7 @@ from typing import Any
 
 import pynwb
 
-from neurojoint.nwb_manifest import Entry
+from neurojoint.fileio.nwb_manifest import Entry
 from neurojoint.records import Session
 
 _MODULES = {

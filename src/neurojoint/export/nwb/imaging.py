@@ -25,7 +25,7 @@ from pynwb.ophys import (
 from neurojoint.export.nwb import streams
 from neurojoint.export.nwb.draft import Draft, storable
 from neurojoint.export.nwb.tables import TableBuilder
-from neurojoint.nwb_manifest import Entry
+from neurojoint.fileio.nwb_manifest import Entry
 from neurojoint.records import ROI, FileArray, ImagingPlane, LazyArray, Movie, Traces
 
 _PIXEL = np.dtype([("x", np.uint32), ("y", np.uint32), ("weight", np.float32)])

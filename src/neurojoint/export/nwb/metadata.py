@@ -15,7 +15,7 @@ from pynwb.file import Subject
 from neurojoint._version import __version__
 from neurojoint.errors import UsageError
 from neurojoint.export.nwb.draft import Draft, storable
-from neurojoint.nwb_manifest import Entry
+from neurojoint.fileio.nwb_manifest import Entry
 
 _UNKNOWN_START = datetime.datetime(1900, 1, 1, tzinfo=datetime.UTC)
 _TEXT_FIELDS = (

@@ -10,11 +10,11 @@ import numpy as np
 import pynwb
 from hdmf.common import DynamicTable, DynamicTableRegion
 
-from neurojoint import nwb_manifest
 from neurojoint.errors import UsageError
 from neurojoint.export.nwb import ephys, streams
 from neurojoint.export.nwb.draft import Draft, storable
 from neurojoint.export.nwb.tables import TableBuilder
+from neurojoint.fileio import nwb_manifest
 from neurojoint.records import Recording, TimeSeries, Timing, Traces, flatten_properties
 
 if TYPE_CHECKING:

@@ -10,10 +10,10 @@ import numpy as np
 from hdmf.backends.hdf5 import H5DataIO
 from hdmf.data_utils import AbstractDataChunkIterator, DataChunk
 
-from neurojoint import filearrays
 from neurojoint.errors import InputError
 from neurojoint.export.nwb.draft import Draft, storable
-from neurojoint.nwb_manifest import Entry
+from neurojoint.fileio import filearrays
+from neurojoint.fileio.nwb_manifest import Entry
 from neurojoint.records import FileArray, LazyArray, Position, Recording, TimeSeries, Timing, Traces
 
 _CHUNK_BYTES = 1 << 20

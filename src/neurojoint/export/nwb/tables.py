@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from hdmf.common import DynamicTable, DynamicTableRegion, ElementIdentifiers, VectorData, VectorIndex
 
-from neurojoint import nwb_manifest
 from neurojoint.export.nwb.draft import legal_name, storable
-from neurojoint.nwb_manifest import Entry
+from neurojoint.fileio import nwb_manifest
+from neurojoint.fileio.nwb_manifest import Entry
 from neurojoint.records import Properties
 
 # What the schema, pynwb or pynapple would take for something else than a column of ours.

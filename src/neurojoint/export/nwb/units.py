@@ -10,7 +10,7 @@ from pynwb.misc import Units
 
 from neurojoint.export.nwb.draft import Draft, storable
 from neurojoint.export.nwb.tables import TableBuilder
-from neurojoint.nwb_manifest import Entry
+from neurojoint.fileio.nwb_manifest import Entry
 from neurojoint.records import Session, SourceMap, Unit, Waveform
 
 _NO_CHANNEL = np.empty(0, dtype=np.int64)

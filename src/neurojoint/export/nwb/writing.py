@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING
 
 import pynwb
 
-from neurojoint import nwb_manifest
-from neurojoint.durable import sync_path
 from neurojoint.errors import InputError
 from neurojoint.export.nwb import behavior, ephys, imaging, metadata, results, units
 from neurojoint.export.nwb.draft import Draft
 from neurojoint.export.nwb.metadata import Details
+from neurojoint.fileio import nwb_manifest
+from neurojoint.fileio.durable import sync_path
 from neurojoint.records import FileArray, Session
 
 if TYPE_CHECKING:

@@ -11,14 +11,16 @@ import numpy as np
 from neurojoint.analysis import intervals, spectra
 from neurojoint.analysis.bands import PRESETS, Band, amplitude_and_phase
 from neurojoint.analysis.phase_locking import spike_phases
+from neurojoint.database.tables import series
+from neurojoint.database.tables.base import TIMING_COLUMNS, Part
+from neurojoint.database.tables.parameters import PARAMS_COLUMNS, ParameterTable, require
 from neurojoint.database.writing import Write
 from neurojoint.errors import unknown_name
-from neurojoint.schemas import ephys, series
-from neurojoint.schemas.base import TIMING_COLUMNS, Part
-from neurojoint.schemas.computed import CODE_VERSION_COLUMN, Computed
-from neurojoint.schemas.derived import detected, lfp_inputs, samples, schema, times
+from neurojoint.schemas import ephys
+from neurojoint.schemas.derived import schema
+from neurojoint.schemas.derived.base import CODE_VERSION_COLUMN, Computed
+from neurojoint.schemas.derived.inputs import detected, lfp_inputs, samples, times
 from neurojoint.schemas.derived.lfp import LFP, opened
-from neurojoint.schemas.parameters import PARAMS_COLUMNS, ParameterTable, require
 from neurojoint.schemas.session import session_of
 
 if TYPE_CHECKING:

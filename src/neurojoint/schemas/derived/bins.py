@@ -9,11 +9,12 @@ import numpy as np
 from neurojoint.analysis import binning
 from neurojoint.analysis.binning import Bins
 from neurojoint.analysis.observation import Observation
+from neurojoint.database.tables import series
+from neurojoint.database.tables.parameters import PARAMS_COLUMNS, ParameterTable
 from neurojoint.database.writing import Write
-from neurojoint.schemas import series
-from neurojoint.schemas.computed import CODE_VERSION_COLUMN, Computed
-from neurojoint.schemas.derived import activity, schema, times, trials
-from neurojoint.schemas.parameters import PARAMS_COLUMNS, ParameterTable
+from neurojoint.schemas.derived import schema
+from neurojoint.schemas.derived.base import CODE_VERSION_COLUMN, Computed
+from neurojoint.schemas.derived.inputs import activity, times, trials
 from neurojoint.schemas.session import EventType, Session  # noqa: F401
 
 if TYPE_CHECKING:

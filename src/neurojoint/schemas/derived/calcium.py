@@ -11,16 +11,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from neurojoint.analysis import calcium
+from neurojoint.database.tables import series
+from neurojoint.database.tables.base import Part
+from neurojoint.database.tables.parameters import PARAMS_COLUMNS, ParameterTable, require
 from neurojoint.database.writing import Write
 from neurojoint.errors import UsageError, unknown_name
 from neurojoint.records import LazyArray
-from neurojoint.schemas import series
-from neurojoint.schemas.base import Part
-from neurojoint.schemas.computed import CODE_VERSION_COLUMN, Computed
-from neurojoint.schemas.derived import activity, schema
-from neurojoint.schemas.derived.times import Key, exists
+from neurojoint.schemas.derived import schema
+from neurojoint.schemas.derived.base import CODE_VERSION_COLUMN, Computed
+from neurojoint.schemas.derived.inputs import activity
+from neurojoint.schemas.derived.inputs.times import Key, exists
 from neurojoint.schemas.imaging import Traces
-from neurojoint.schemas.parameters import PARAMS_COLUMNS, ParameterTable, require
 from neurojoint.schemas.session import (
     Session,  # noqa: F401
     session_of,

@@ -11,15 +11,17 @@ import numpy as np
 from neurojoint.analysis import intervals
 from neurojoint.analysis.resampling import Resampler
 from neurojoint.analysis.stretches import Signal
+from neurojoint.database.tables import series
+from neurojoint.database.tables.base import TIMING_COLUMNS, Part
+from neurojoint.database.tables.parameters import PARAMS_COLUMNS, ParameterTable, require
 from neurojoint.database.writing import Write
 from neurojoint.errors import UsageError
-from neurojoint.schemas import ephys, series  # noqa: F401
-from neurojoint.schemas.base import TIMING_COLUMNS, Part
-from neurojoint.schemas.computed import CODE_VERSION_COLUMN, PerSession
-from neurojoint.schemas.derived import samples, schema, times
-from neurojoint.schemas.derived.detected import refuse_detected_types
+from neurojoint.schemas import ephys  # noqa: F401
+from neurojoint.schemas.derived import schema
+from neurojoint.schemas.derived.base import CODE_VERSION_COLUMN, PerSession
+from neurojoint.schemas.derived.inputs import samples, times
+from neurojoint.schemas.derived.inputs.detected import refuse_detected_types
 from neurojoint.schemas.ephys import Recording
-from neurojoint.schemas.parameters import PARAMS_COLUMNS, ParameterTable, require
 from neurojoint.schemas.session import Session, samples_of, session_of
 
 if TYPE_CHECKING:

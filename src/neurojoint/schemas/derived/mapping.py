@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from neurojoint.analysis import fields, intervals, limits, maps, tracking
+from neurojoint.database.tables import series
+from neurojoint.database.tables.parameters import require
 from neurojoint.database.writing import Write
 from neurojoint.errors import UsageError
-from neurojoint.schemas import series
-from neurojoint.schemas.derived import activity, times, trials
-from neurojoint.schemas.derived.times import Key
-from neurojoint.schemas.parameters import require
+from neurojoint.schemas.derived.inputs import activity, times, trials
+from neurojoint.schemas.derived.inputs.times import Key
 from neurojoint.schemas.session import Position, session_of
 
 if TYPE_CHECKING:

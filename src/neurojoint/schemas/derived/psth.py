@@ -8,12 +8,14 @@ import numpy as np
 
 from neurojoint.analysis import binning, limits
 from neurojoint.analysis.binning import Bins
+from neurojoint.database.tables import series
+from neurojoint.database.tables.base import Part
+from neurojoint.database.tables.parameters import PARAMS_COLUMNS, ParameterTable, require
 from neurojoint.database.writing import Write
-from neurojoint.schemas import ephys, series  # noqa: F401
-from neurojoint.schemas.base import Part
-from neurojoint.schemas.computed import CODE_VERSION_COLUMN, Computed
-from neurojoint.schemas.derived import activity, schema, times, trials
-from neurojoint.schemas.parameters import PARAMS_COLUMNS, ParameterTable, require
+from neurojoint.schemas import ephys  # noqa: F401
+from neurojoint.schemas.derived import schema
+from neurojoint.schemas.derived.base import CODE_VERSION_COLUMN, Computed
+from neurojoint.schemas.derived.inputs import activity, times, trials
 from neurojoint.schemas.session import EventType, Session, Trial
 
 if TYPE_CHECKING:

@@ -8,12 +8,14 @@ import numpy as np
 
 from neurojoint.analysis import maps
 from neurojoint.analysis.tracking import Track
+from neurojoint.database.tables import series
+from neurojoint.database.tables.base import Part
+from neurojoint.database.tables.parameters import PARAMS_COLUMNS, ParameterTable
 from neurojoint.database.writing import Write
-from neurojoint.schemas import ephys, series  # noqa: F401
-from neurojoint.schemas.base import Part
-from neurojoint.schemas.computed import CODE_VERSION_COLUMN, Computed
-from neurojoint.schemas.derived import activity, mapping, schema
-from neurojoint.schemas.parameters import PARAMS_COLUMNS, ParameterTable
+from neurojoint.schemas import ephys  # noqa: F401
+from neurojoint.schemas.derived import mapping, schema
+from neurojoint.schemas.derived.base import CODE_VERSION_COLUMN, Computed
+from neurojoint.schemas.derived.inputs import activity
 from neurojoint.schemas.session import Position, Session  # noqa: F401
 
 if TYPE_CHECKING:

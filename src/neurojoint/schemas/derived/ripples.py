@@ -11,12 +11,13 @@ import numpy as np
 from neurojoint.analysis import intervals, spectra
 from neurojoint.analysis.ripples import Criteria, find_ripples
 from neurojoint.analysis.trial_links import trials_at
+from neurojoint.database.tables import series
+from neurojoint.database.tables.parameters import PARAMS_COLUMNS, ParameterTable, require
 from neurojoint.database.writing import Write
-from neurojoint.schemas import series
-from neurojoint.schemas.computed import CODE_VERSION_COLUMN, Computed
-from neurojoint.schemas.derived import detected, lfp_inputs, schema, times
+from neurojoint.schemas.derived import schema
+from neurojoint.schemas.derived.base import CODE_VERSION_COLUMN, Computed
+from neurojoint.schemas.derived.inputs import detected, lfp_inputs, times
 from neurojoint.schemas.derived.lfp import LFP, opened
-from neurojoint.schemas.parameters import PARAMS_COLUMNS, ParameterTable, require
 from neurojoint.schemas.session import Event, EventType, Session, Trial, session_of
 
 if TYPE_CHECKING:

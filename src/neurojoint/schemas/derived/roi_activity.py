@@ -10,16 +10,18 @@ import numpy as np
 
 from neurojoint.analysis import binning, calcium, intervals, maps
 from neurojoint.analysis.binning import Bins
-from neurojoint.analysis.observation import forgiving, tolerance
+from neurojoint.analysis.observation import tolerance, with_rounding_margin
 from neurojoint.analysis.tracking import Track
+from neurojoint.database.tables import series
+from neurojoint.database.tables.base import Part
+from neurojoint.database.tables.parameters import PARAMS_COLUMNS, ParameterTable, require
 from neurojoint.database.writing import Write
 from neurojoint.errors import NeurojointError
-from neurojoint.schemas import imaging, series
-from neurojoint.schemas.base import Part
-from neurojoint.schemas.computed import CODE_VERSION_COLUMN, Computed
-from neurojoint.schemas.derived import activity, mapping, schema, times, trials
+from neurojoint.schemas import imaging
+from neurojoint.schemas.derived import mapping, schema
+from neurojoint.schemas.derived.base import CODE_VERSION_COLUMN, Computed
 from neurojoint.schemas.derived.calcium import DeltaF, Signal, dff_signals, has_traces, stored_signals
-from neurojoint.schemas.parameters import PARAMS_COLUMNS, ParameterTable, require
+from neurojoint.schemas.derived.inputs import activity, times, trials
 from neurojoint.schemas.session import EventType, Position, Session  # noqa: F401
 
 if TYPE_CHECKING:
@@ -71,7 +73,7 @@ class _Inputs:
     def mean_columns(self, bins: Bins, shape: tuple[int, ...], selected: np.ndarray) -> dict[str, Any]:
         def means() -> Iterator[np.ndarray]:
             for frame_times, traces in self.frames():
-                kept = np.flatnonzero(intervals.contains(forgiving(selected), frame_times))
+                kept = np.flatnonzero(intervals.contains(with_rounding_margin(selected), frame_times))
                 chosen, places = bins.locate(frame_times[kept])
                 for trace in traces:
                     yield binning.mean_values(trace[kept[chosen]], places, bins)

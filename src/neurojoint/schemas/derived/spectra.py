@@ -7,13 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from neurojoint.analysis import spectra
+from neurojoint.database.tables import series
+from neurojoint.database.tables.base import Part
+from neurojoint.database.tables.parameters import PARAMS_COLUMNS, ParameterTable, require
 from neurojoint.database.writing import Write
-from neurojoint.schemas import ephys, series  # noqa: F401
-from neurojoint.schemas.base import Part
-from neurojoint.schemas.computed import CODE_VERSION_COLUMN, Computed
-from neurojoint.schemas.derived import detected, lfp_inputs, schema, times
+from neurojoint.schemas import ephys  # noqa: F401
+from neurojoint.schemas.derived import schema
+from neurojoint.schemas.derived.base import CODE_VERSION_COLUMN, Computed
+from neurojoint.schemas.derived.inputs import detected, lfp_inputs, times
 from neurojoint.schemas.derived.lfp import LFP, opened
-from neurojoint.schemas.parameters import PARAMS_COLUMNS, ParameterTable, require
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -8,14 +8,15 @@ import datajoint as dj
 import numpy as np
 
 from neurojoint.analysis import cell_types, intervals, unit_metrics
+from neurojoint.database.tables import series
+from neurojoint.database.tables.base import Part
+from neurojoint.database.tables.parameters import PARAMS_COLUMNS, ParameterTable, require
 from neurojoint.database.writing import Write
 from neurojoint.errors import UsageError
-from neurojoint.schemas import series
-from neurojoint.schemas.base import Part
-from neurojoint.schemas.computed import CODE_VERSION_COLUMN, PerSession
-from neurojoint.schemas.derived import activity, schema, times
+from neurojoint.schemas.derived import schema
+from neurojoint.schemas.derived.base import CODE_VERSION_COLUMN, PerSession
+from neurojoint.schemas.derived.inputs import activity, times
 from neurojoint.schemas.ephys import Unit
-from neurojoint.schemas.parameters import PARAMS_COLUMNS, ParameterTable, require
 from neurojoint.schemas.session import EventType, Session, session_of
 
 if TYPE_CHECKING:

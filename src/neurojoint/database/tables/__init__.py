@@ -1,0 +1,1 @@
+"""The base classes of the tables, and the columns that many of them share. Private."""

@@ -1,0 +1,134 @@
+"""The base classes of the tables, which are safer to insert into and delete from than DataJoint's own."""
+
+from __future__ import annotations
+
+import importlib
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import datajoint as dj
+from datajoint.user_tables import PartMeta, TableMeta, supported_class_attrs
+
+from neurojoint.database.definitions import master_of
+from neurojoint.database.tables.expressions import Query, restricted
+from neurojoint.errors import NeurojointError, UsageError
+from neurojoint.queries.selection import Selection
+
+# These work on a table's class as well as on an instance, as DataJoint's own methods do.
+supported_class_attrs.update({"where", "to_xarray", "plot"})
+
+
+class Table(Query, dj.Table):
+    @property
+    def connection(self) -> Any:
+        if self._connection is None:
+            raise NeurojointError(
+                "There is no connection to a database yet. Call neurojoint.connect() first."
+            )
+        return self._connection
+
+    @property
+    def heading(self) -> Any:
+        return self._heading if self.connection else None
+
+    def where(self, *conditions: str) -> Any:
+        """Restricts as `neurojoint query --where` does: by columns, properties and upstream columns.
+
+        For example `Unit.where("species=Mus musculus", "n_spikes>100")`.
+        """
+        matching = restricted(type(self)(), Selection(type(self), conditions).membership_sql())
+        return self & matching.proj()
+
+    def plot(self, *args: Any, **options: Any) -> Any:
+        """Draws the restricted table and returns the Matplotlib axes."""
+        return importlib.import_module("neurojoint.plots").plot_table(self, *args, **options)
+
+    def _insert_rows(self, rows: Iterable[Any], *options: Any) -> None:
+        rows = list(rows)
+        for row in rows:
+            named = isinstance(row, Mapping) or getattr(getattr(row, "dtype", None), "names", None)
+            key = [row[name] for name in self.primary_key] if named else row[: len(self.primary_key)]
+            for value in key:
+                if isinstance(value, str) and ("%" in value or "\\" in value):
+                    raise UsageError(
+                        f"The key {value!r} holds % or \\, which DataJoint mishandles. Rename it."
+                    )
+        super()._insert_rows(rows, *options)
+
+    def delete_quick(self, get_count: bool = False) -> int | None:
+        self._refuse_ignored_names()
+        return super().delete_quick(get_count)
+
+    def delete(
+        self, transaction: bool = True, prompt: bool | None = None, part_integrity: str = "enforce"
+    ) -> int:
+        """Deletes these rows and all that depend on them, after asking unless `prompt` is False.
+
+        It is logged, keeps to the rules of `neurojoint delete`, and always runs in a transaction.
+        """
+        self._refuse_ignored_names()
+        # DataJoint's cascade mangles % and subqueries in a restriction; plain keys are safe.
+        keys = self.keys()
+        if not keys:
+            return 0
+        ask = dj.config["safemode"] if prompt is None else prompt
+        removal = importlib.import_module("neurojoint.lab.removal")  # which imports every table
+        return removal.delete_rows(type(self), keys, ask, part_integrity)
+
+    def _refuse_ignored_names(self) -> None:
+        if self._ignored_names:
+            raise UsageError(
+                f"Nothing was deleted: {type(self).__qualname__} has no column {min(self._ignored_names)!r}, "
+                "so the restriction covers more rows than it seems to. Restrict by the table's own columns."
+            )
+
+
+def _snake_case(name: str) -> str:
+    """Keeps acronyms whole: DataJoint would spell ROI as r_o_i."""
+    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", name).lower()
+
+
+class MasterMeta(TableMeta):
+    @property
+    def table_name(cls) -> str:
+        return cls._prefix + _snake_case(cls.__name__)
+
+
+class _PartMeta(PartMeta):
+    @property
+    def table_name(cls) -> str | None:
+        master = master_of(cls)
+        return master and f"{master.table_name}__{_snake_case(cls.__name__)}"
+
+
+class Manual(Table, dj.Manual, metaclass=MasterMeta):
+    pass
+
+
+class Part(Table, dj.Part, metaclass=_PartMeta):
+    pass
+
+
+class PropertyPart(Part):
+    definition = """
+    # Open-ended fields of the source
+    -> master
+    name                : varchar(160)      # nested fields are joined with dots
+    ---
+    value_number = null : float64           # true and false are 1 and 0
+    value_text = null   : varchar(4000)     # also true, false, and numbers that SQL cannot hold
+    value_array = null  : <npy@arrays>      # arrays, lists, and the whole of a longer text
+    index (name, value_number)
+    """
+
+
+# The columns of every sampled series; records.Timing is their counterpart.
+TIMING_COLUMNS = """
+    n_samples           : int64
+    start = null        : float64           # s, of the first sample; null when the times are unknown
+    stop = null         : float64           # s, of the last sample
+    rate = null         : float64           # Hz, where sampling is regular apart from gaps
+    segments = null     : <npy@arrays>      # where it has gaps, (stretch, 2): first sample and its time
+    timestamps = null   : <npy@arrays>      # s, where sampling is irregular
+"""

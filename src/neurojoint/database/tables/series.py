@@ -1,0 +1,116 @@
+"""From the row of a sampled series to its times, its values and a labelled array."""
+
+from __future__ import annotations
+
+import bisect
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from neurojoint.errors import UsageError
+from neurojoint.fileio.filearrays import open_array
+from neurojoint.records import FileArray, Timing
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def one_row(query: Any) -> dict[str, Any]:
+    """The only row of a restricted table, or an error that says how to narrow it."""
+    rows = query.to_dicts(limit=None if query._top else 20)
+    name = type(query).__qualname__
+    if not rows:
+        raise UsageError(
+            f"No {name} row matches. Check the restriction; computed tables need `neurojoint populate`."
+        )
+    if len(rows) > 1:
+        column = next(
+            column for column in query.primary_key if any(row[column] != rows[0][column] for row in rows)
+        )
+        values = ", ".join(map(repr, dict.fromkeys(row[column] for row in rows)))
+        raise UsageError(f"Several {name} rows match. Restrict by {column}, which takes the values {values}.")
+    return rows[0]
+
+
+def timing_columns(timing: Timing) -> dict[str, Any]:
+    start, stop = timing.times_at(np.array([0, timing.n_samples - 1])) if timing.n_samples else (None, None)
+    has_gaps = timing.segments is not None and len(timing.segments) > 1
+    return {
+        "n_samples": timing.n_samples,
+        "start": start,
+        "stop": stop,
+        "rate": timing.rate,
+        "segments": timing.segments if has_gaps else None,
+        "timestamps": timing.timestamps,
+    }
+
+
+def timing_of(row: dict[str, Any]) -> Timing:
+    if row["timestamps"] is not None:
+        return Timing.explicit(row["timestamps"].load())
+    if row["segments"] is not None:
+        return Timing(row["n_samples"], row["rate"], row["segments"].load())
+    if row["rate"] is None or row["start"] is None:
+        return Timing.unknown(row["n_samples"])
+    return Timing.regular(row["n_samples"], row["rate"], row["start"])
+
+
+def layout_of(array: FileArray) -> dict[str, Any]:
+    return {
+        "shape": [int(length) for length in array.shape],
+        "dtype": np.dtype(array.dtype).str,
+        "byte_offset": int(array.byte_offset),
+        "dataset": array.dataset,
+        "transposed": bool(array.transposed),
+    }
+
+
+def file_array(path: Path, layout: dict[str, Any]) -> FileArray:
+    fields: dict[str, Any] = {**layout, "shape": tuple(layout["shape"]), "dtype": np.dtype(layout["dtype"])}
+    return FileArray(path=path, **fields)
+
+
+def sample_window(timing: Timing, start: float | None, stop: float | None) -> slice:
+    """The samples from `start` up to but not including `stop`."""
+    if start is None and stop is None:
+        return slice(0, timing.n_samples)
+    listed = timing.timestamps if timing.segments is None else timing.segments[:, 1]
+    if listed is None or not (np.diff(listed) >= 0).all():
+        raise UsageError(
+            "This series' times are unknown or out of order, so it cannot be cut by time. Fetch it whole."
+        )
+
+    def first_from(time: float) -> int:
+        return bisect.bisect_left(
+            range(timing.n_samples), time, key=lambda sample: timing.times(sample, sample + 1)[0]
+        )
+
+    first = 0 if start is None else first_from(start)
+    return slice(first, timing.n_samples if stop is None else max(first, first_from(stop)))
+
+
+def read_scaled(
+    row: dict[str, Any], samples: Any, gain: Any, start: float | None, stop: float | None
+) -> tuple[slice, np.ndarray]:
+    window = sample_window(timing_of(row), start, stop)
+    with open_array(samples) as opened:
+        values = np.asarray(opened[window])
+    if np.any(gain != 1) or row["data_offset"]:
+        values = values * np.asarray(gain, dtype=np.float64) + row["data_offset"]
+    return window, values
+
+
+def labelled(
+    row: dict[str, Any], values: np.ndarray, name: str, coords: dict[str, Any], window: slice = slice(0, None)
+) -> xr.DataArray:
+    """`coords` names the axes after time, in order."""
+    import xarray as xr
+
+    dims = ["time", *coords]
+    dims += ["column" if axis == 1 else f"axis_{axis}" for axis in range(len(dims), values.ndim)]
+    times = timing_of(row).times(window.start, window.stop)
+    attrs = {"units": row["data_unit"], "subject": row["subject"], "session": row["session"]}
+    if row["rate"] is not None:
+        attrs["rate"] = row["rate"]
+    return xr.DataArray(values, {"time": ("time", times, {"units": "s"}), **coords}, dims, name, attrs)

@@ -1,0 +1,1 @@
+"""A package or a module for each format. Private."""

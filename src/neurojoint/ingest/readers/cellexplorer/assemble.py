@@ -1,0 +1,173 @@
+"""Reads a session's files in the order in which they depend on each other."""
+
+from __future__ import annotations
+
+from typing import Any
+from xml.etree.ElementTree import Element
+
+from neurojoint.fileio import matfile
+from neurojoint.ingest.reader import Options, Source
+from neurojoint.ingest.readers.cellexplorer import (
+    behavior,
+    channels,
+    connections,
+    events,
+    layout,
+    maps,
+    metadata,
+    neuroscope,
+    phy,
+    raw,
+    series,
+    sorting,
+    units,
+)
+from neurojoint.ingest.readers.cellexplorer import rig as rigs
+from neurojoint.ingest.readers.cellexplorer.layout import Part
+from neurojoint.ingest.readers.cellexplorer.reading import Reading, as_struct, listed, positive
+from neurojoint.ingest.readers.cellexplorer.rig import Rig
+from neurojoint.records import Session
+
+
+def assemble(source: Source, options: Options) -> Session:
+    reading = Reading(source, options)
+    session, info = _first_struct(reading, "session"), _first_struct(reading, "sessioninfo")
+    sorting.choose(reading, session)
+    xml = neuroscope.read_xml(reading)
+    cells = _Cellinfo(reading)
+    general = as_struct(matfile.field(cells.metrics, "general"))
+    rig = _rig(reading, session, info, xml, cells)
+
+    metadata.read_session(reading, session)
+    metadata.read_session_info(reading, info)
+    metadata.describe_subject(reading, _animal_in_metrics(cells.metrics))
+    neuroscope.describe_session(reading, xml)
+    channels.read_channels(reading, rig, session, info, general)
+    raw.read_recordings(reading, rig, session, phy.sorted_file(reading, cells.params))
+    _read_units(reading, rig, xml, cells)
+    events.add_epochs(reading, "epochs", matfile.field(session if "epochs" in session else general, "epochs"))
+    _read_timed_files(reading, rig)
+    raw.set_recorded(reading, rig, session)
+    _note_what_is_left(reading)
+    return reading.session
+
+
+class _Cellinfo:
+    """The files that give the units. They are opened early: they also describe the rig and the animal."""
+
+    def __init__(self, reading: Reading) -> None:
+        by_name = {part.name.lower(): part for part in reading.find("cellinfo")}
+        variants = sorted(name for name in by_name if name.startswith("cell_metrics"))
+        self.spikes_file = by_name.get("spikes")
+        self.metrics_file = by_name[variants[0]] if variants else None
+        self.mono_res_file = by_name.get("mono_res")
+        self.spikes = reading.struct(self.spikes_file) if self.spikes_file else {}
+        self.metrics = reading.struct(self.metrics_file, "cell_metrics") if self.metrics_file else {}
+        self.phy_folder = next((part.path.parent for part in reading.find("phy")), None)
+        self.params = phy.read_params(self.phy_folder) if self.phy_folder else {}
+
+
+def _first_struct(reading: Reading, kind: str) -> dict[str, Any]:
+    parts = reading.find(kind)
+    return reading.struct(parts[0], "session") if parts else {}
+
+
+def _rig(
+    reading: Reading, session: dict[str, Any], info: dict[str, Any], xml: Element, cells: _Cellinfo
+) -> Rig:
+    groups = matfile.field(matfile.field(cells.metrics, "general"), "electrodeGroups")
+    stated = [
+        rigs.from_options(reading.options),
+        rigs.from_session(session),
+        rigs.from_session_info(info),
+        neuroscope.rig_from_xml(xml),
+        Rig(
+            origin="the spikes file",
+            sampling_rate=positive(matfile.field(cells.spikes, "sr", "samplingRate")),
+        ),
+        phy.rig_from_params(cells.params),
+        Rig(origin="cell_metrics", groups=rigs.channel_lists(groups, first=1)),
+    ]
+    return rigs.combine(reading, stated)
+
+
+def _animal_in_metrics(metrics: dict[str, Any]) -> dict[str, Any]:
+    """cell_metrics repeats the animal for every unit."""
+    animal = as_struct(matfile.field(matfile.field(metrics, "general"), "animal"))
+    for name in ("name", "sex", "species", "strain", "geneticLine"):
+        spellings = ("animal",) if name == "name" else (f"animal_{name}", name)
+        if len(values := set(matfile.texts(matfile.field(metrics, *spellings)))) == 1:
+            animal[name] = values.pop() or animal.get(name)
+    return animal
+
+
+def _read_units(reading: Reading, rig: Rig, xml: Element, cells: _Cellinfo) -> None:
+    record = reading.session
+    metrics_have_trains = matfile.field(matfile.field(cells.metrics, "spikes"), "times") is not None
+    if cells.spikes_file:
+        record.units = units.from_spikes(reading, rig, cells.spikes_file, cells.spikes)
+    elif cells.phy_folder and not metrics_have_trains:
+        record.units = phy.read_units(reading, rig, cells.phy_folder, cells.params)
+        reading.used |= {part.path for part in reading.find("phy")}
+    elif not metrics_have_trains:
+        record.units = neuroscope.read_clusters(reading, rig, xml, reading.find("res", "clu"))
+    if cells.metrics_file:
+        metrics = units.from_metrics(reading, rig, cells.metrics_file, cells.metrics)
+        matches = units.merge_metrics(reading, metrics.units, by_cluster=cells.spikes_file is None)
+        if cells.mono_res_file:
+            reading.keep("cell_metrics", {"putativeConnections": metrics.connections})
+        else:
+            connections.from_metrics(reading, metrics.connections, matches)
+    if cells.mono_res_file:
+        connections.from_mono_res(reading, reading.struct(cells.mono_res_file))
+    for part in reading.find("cellinfo", "firingratemap"):
+        if part.path not in reading.used:
+            _read_about_units(reading, part)
+    units.check_peak_channels(reading)
+
+
+def _read_about_units(reading: Reading, part: Part) -> None:
+    struct = reading.struct(part, "cell_metrics", "firingMaps")
+    if maps.read_maps(reading, part.name, struct):
+        return
+    if part.kind == "firingratemap":
+        reading.note(f"{part.path.name} has no maps in a known layout; its fields are properties.")
+    units.add_cellinfo(reading, part.name, struct)
+
+
+def _read_timed_files(reading: Reading, rig: Rig) -> None:
+    # `animal` is CellExplorer's main tracking file, so its position and trials come first.
+    for part in sorted(reading.find("behavior"), key=lambda part: part.name.lower() != "animal"):
+        behavior.read_behavior(reading, part)
+    for part in reading.find("events", "manipulation"):
+        events.read_events(reading, part)
+    for part in reading.find("states"):
+        events.read_states(reading, part)
+    for part in reading.find("digitalseries"):
+        events.read_digital(reading, part)
+    for part in reading.find("evt"):
+        neuroscope.read_evt(reading, part)
+    for part in reading.find("timeseries", "intracellular", "lfp"):
+        series.read_series(reading, rig, part)
+
+
+def _note_what_is_left(reading: Reading) -> None:
+    if reading.left_out:
+        reading.note(
+            f"Fields that are too large or have no stored form were left out: {listed(reading.left_out)}."
+        )
+    paths = [
+        reading.folder / name for name in layout.list_folder(reading.folder) if name != "neurojoint.toml"
+    ]
+    ours = [
+        path for path in paths if reading.alone or path in reading.source.files + reading.source.raw_files
+    ]
+    if unread := [path.name for path in ours if path not in reading.used and not path.is_dir()]:
+        reading.note(f"Files that were not read: {listed(unread)}.")
+    in_use = {path.parent for path in reading.used}
+    if unread := [
+        str(path.relative_to(reading.folder)) for path in reading.source.folders if path not in in_use
+    ]:
+        reading.note(
+            f"Folders that were not read (other sortings, backups, unmerged pieces): {listed(unread)}."
+        )

@@ -1,0 +1,216 @@
+"""Neurosuite's text files: the XML parameters, .evt events and .res/.clu spikes."""
+
+from __future__ import annotations
+
+import math
+import re
+import warnings
+from collections import defaultdict
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from neurojoint.errors import InputError
+from neurojoint.fileio.textfiles import read_text
+from neurojoint.ingest.readers.cellexplorer import metadata
+from neurojoint.ingest.readers.cellexplorer import rig as rigs
+from neurojoint.ingest.readers.cellexplorer.layout import Part
+from neurojoint.ingest.readers.cellexplorer.reading import FIX_OR_MOVE, Reading, known_text, positive
+from neurojoint.ingest.readers.cellexplorer.rig import Rig
+from neurojoint.records import EventSeries, Unit
+
+_ROLE = re.compile(
+    r"(?<![a-z])(?:(?P<start>start|beginning of|begin|onset)|(?P<peak>peak)"
+    r"|(?P<stop>stop|end of|end|offset))(?![a-z])",
+    re.IGNORECASE,
+)
+_MAX_TYPES_PER_FILE = 50
+
+
+def read_xml(reading: Reading) -> Element:
+    """The parameters; an empty element if the session has none."""
+    for part in reading.find("xml"):
+        text = read_text(part.path, reading.session.notes)
+        if "<!ENTITY" in text:
+            raise InputError(part.path, "it defines XML entities, which Neuroscope never does", FIX_OR_MOVE)
+        try:
+            root = ElementTree.fromstring(text.strip())
+        except ElementTree.ParseError as error:
+            cause = f"it is not complete XML ({error})" if text.strip() else "the file is empty"
+            raise InputError(part.path, cause, FIX_OR_MOVE) from error
+        for element in root.iter():
+            element.tag = element.tag.rpartition("}")[2]
+        if root.find("acquisitionSystem") is not None:
+            reading.used.add(part.path)
+            root.set("path", str(part.path))
+            return root
+    return Element("parameters")
+
+
+def rig_from_xml(root: Element) -> Rig:
+    def number(path: str) -> float | None:
+        written = _text(root.find(path))
+        if written and positive(written) is None and written != "0":
+            raise InputError(
+                root.get("path", ""), f"{path} is {written!r}, not a positive number", FIX_OR_MOVE
+            )
+        return positive(written)
+
+    def channel(element: Element) -> int:
+        if not re.fullmatch(r"[0-9]{1,9}", written := _text(element)):
+            raise InputError(
+                root.get("path", ""), f"a channel is {written!r}, not a whole number", FIX_OR_MOVE
+            )
+        return int(written)
+
+    def groups(section: str) -> list[list[int]]:
+        found = root.findall(f"{section}/channelGroups/group")
+        return [[channel(element) for element in group.iter("channel")] for group in found]
+
+    anatomy, sorted_groups = groups("anatomicalDescription"), groups("spikeDetection")
+    elements = root.findall("anatomicalDescription/channelGroups/group/channel")
+    bad = {channel(element) for element in elements if element.get("skip", "0").strip() == "1"}
+    if any(sorted_groups):  # CellExplorer's rule: a channel that was left out of sorting is bad
+        bad |= set().union(*anatomy) - set().union(*sorted_groups)
+    n_bits = number("acquisitionSystem/nBits")
+    return Rig(
+        origin="the XML file",
+        n_channels=number("acquisitionSystem/nChannels"),
+        sampling_rate=number("acquisitionSystem/samplingRate"),
+        lfp_rate=number("fieldPotentials/lfpSamplingRate"),
+        sample_type="int32" if n_bits == 32 else None,
+        voltage_range=number("acquisitionSystem/voltageRange"),
+        amplification=number("acquisitionSystem/amplification"),
+        n_bits=n_bits,
+        groups=anatomy if any(anatomy) else sorted_groups,
+        spike_groups=sorted_groups,
+        bad_channels=sorted(bad),
+    )
+
+
+def describe_session(reading: Reading, root: Element) -> None:
+    record = reading.session
+    for section in ("generalInfo", "acquisitionSystem", "fieldPotentials", "video"):
+        values = {element.tag: _text(element) for element in root.findall(f"{section}/*")}
+        reading.keep(f"xml.{section}", {tag: positive(text) or text for tag, text in values.items()})
+    record.experimenter = record.experimenter or _text(root.find("generalInfo/experimenters")) or None
+    record.description = record.description or _text(root.find("generalInfo/description")) or None
+    metadata.set_date(reading, _text(root.find("generalInfo/date")))
+
+
+def _text(element: Element | None) -> str:
+    return "" if element is None else "".join(element.itertext()).strip()
+
+
+def read_evt(reading: Reading, part: Part) -> None:
+    """Lines that say start, peak and stop are joined into intervals. Other lines are points."""
+    reading.used.add(part.path)
+    rows: dict[str, list[list]] = defaultdict(list)  # per type: start, peak, stop and label of each event
+    unfinished: dict[str, list] = {}
+    for time, text in _evt_lines(reading, part.path):
+        match = _ROLE.search(text)
+        role = match.lastgroup if match else None
+        label = " ".join(_ROLE.sub(" ", text, count=1).split()).strip("_- ")
+        if role == "start":
+            unfinished[label] = [time, math.nan, math.nan, label]
+            # A number beside the name is a channel or a count, not another type.
+            rows[" ".join(word for word in label.split() if not word.isdigit())].append(unfinished[label])
+        elif role == "stop" and label in unfinished:
+            unfinished.pop(label)[2] = time
+        elif role == "peak" and label in unfinished and math.isnan(unfinished[label][1]):
+            unfinished[label][1] = time
+        else:
+            rows[text].append([time, math.nan, math.nan, text])
+    if not 0 < len(rows) <= _MAX_TYPES_PER_FILE:
+        rows = {"": sorted((row for group in rows.values() for row in group), key=lambda row: row[0])}
+    for label, group in rows.items():
+        start, peak, stop = np.array([row[:3] for row in group], dtype=np.float64).reshape(-1, 3).T
+        labels = [row[3] for row in group]
+        reading.session.events.append(
+            EventSeries(
+                name=f"{part.name}/{label}" if label and len(rows) > 1 else part.name,
+                start=start,
+                stop=None if np.isnan(stop).all() else stop,
+                peak=None if np.isnan(peak).all() else peak,
+                columns={"label": labels} if len(set(labels)) > 1 else {},
+                description=labels[0] or None if len(set(labels)) == 1 else None,
+            )
+        )
+
+
+def _evt_lines(reading: Reading, path: Path) -> list[tuple[float, str]]:
+    lines = []
+    for number, line in enumerate(read_text(path, reading.session.notes).split("\n"), 1):
+        if not (words := line.split()):
+            continue
+        try:
+            lines.append((float(words[0]) / 1000, " ".join(words[1:])))
+        except ValueError:
+            cause = f"line {number} starts with {words[0][:30]!r}, not a time in milliseconds"
+            raise InputError(path, cause, FIX_OR_MOVE) from None
+    return lines
+
+
+def read_clusters(reading: Reading, rig: Rig, root: Element, parts: list[Part]) -> list[Unit]:
+    """Units by spike group, then by cluster. Clusters 0 (artefacts) and 1 (noise) are not units."""
+    files = {(int(part.name), part.kind): part.path for part in parts}
+    described = {
+        (_text(unit.find("group")), _text(unit.find("cluster"))): unit for unit in root.iterfind("units/unit")
+    }
+    units, n_unsorted = [], 0
+    for group in sorted({group for group, _ in files}):
+        res, clu = files.get((group, "res")), files.get((group, "clu"))
+        if not res or not clu:
+            continue
+        reading.used |= {res, clu}
+        samples, clusters = _integers(res), _integers(clu)
+        if len(clusters) != len(samples) + 1 and len(clusters) + len(samples):
+            cause = f"it labels {len(clusters[1:]):,} spikes, but {res.name} has {len(samples):,}"
+            raise InputError(
+                clu, cause, "One of the two is truncated or from another sorting; copy both again."
+            )
+        rate = rigs.sampling_rate(rig, res)
+        for cluster, rows in rows_by_cluster(clusters[1:]).items():
+            if cluster < 2:
+                n_unsorted += len(rows)
+                continue
+            extra = {item.tag: _text(item) for item in described.get((str(group), str(cluster)), ())}
+            extra = {tag: text for tag, text in extra.items() if text and tag not in ("group", "cluster")}
+            units.append(
+                Unit(
+                    spike_times=samples[rows] / rate,
+                    source_id=str(cluster),
+                    group=str(group),
+                    region=known_text(extra.get("structure")),
+                    cell_type=known_text(extra.get("type")),
+                    properties={"cluID": cluster, "shankID": group}
+                    | {tag: positive(text) or text for tag, text in extra.items()},
+                )
+            )
+    if n_unsorted:
+        reading.note(f"{n_unsorted:,} spikes of clusters 0 and 1 (artefacts and noise) were left out.")
+    return units
+
+
+def rows_by_cluster(clusters: np.ndarray) -> dict[int, np.ndarray]:
+    if not len(clusters):
+        return {}
+    small = clusters.min() >= 0 and clusters.max() < 2**16  # NumPy sorts 16-bit keys in linear time
+    order = np.argsort(clusters.astype(np.uint16) if small else clusters, kind="stable")
+    edges = np.flatnonzero(np.diff(clusters[order])) + 1
+    return {int(clusters[rows[0]]): rows for rows in np.split(order, edges)}
+
+
+def _integers(path: Path) -> np.ndarray:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # a group without spikes has an empty file
+            numbers = np.loadtxt(path, ndmin=2, encoding="utf-8-sig")
+    except OSError as error:
+        raise InputError(path, "it cannot be read", "Check its path and permissions.") from error
+    except ValueError as error:
+        raise InputError(path, f"it is not one number per line ({str(error)[:90]})", FIX_OR_MOVE) from error
+    if numbers.shape[1] > 1 or not ((numbers == np.floor(numbers)) & (np.abs(numbers) < 2**53)).all():
+        raise InputError(path, "it is not one whole number per line", FIX_OR_MOVE)
+    return numbers.ravel().astype(np.int64)

@@ -1,0 +1,237 @@
+"""Flat binary files, which are referenced and never read here; and the session's duration."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neurojoint.errors import InputError
+from neurojoint.fileio import matfile
+from neurojoint.ingest.reader import how_to_give
+from neurojoint.ingest.readers.cellexplorer import rig as rigs
+from neurojoint.ingest.readers.cellexplorer.reading import Reading, as_struct, listed, positive
+from neurojoint.ingest.readers.cellexplorer.rig import Rig
+from neurojoint.records import FileArray, RawFile, Recording, TimeSeries, Timing
+
+_MATLAB_TYPES = {"double": "f8", "single": "f4", "float": "f4", "float32": "f4", "float64": "f8"}
+_MATLAB_TYPES |= {f"{u}int{8 * size}": f"{u or 'i'}{size}" for u in ("", "u") for size in (1, 2, 4, 8)}
+_FLAT_SUFFIXES = (".dat", ".bin", ".raw", "")
+_USUAL_LFP_RATE = 1250.0
+_MOST_RIVAL_CHANNELS = 2048
+_PROBED_VALUES = 1 << 18
+_SPIKE_SLACK = 0.05  # seconds by which a last spike may pass the stated end, which is often rounded
+
+
+def read_recordings(reading: Reading, rig: Rig, session: dict[str, Any], sorted_file: Path | None) -> None:
+    """`sorted_file` is the raw file that the spike sorter names."""
+    ephys = matfile.field(session, "extracellular")
+    files = {part.name: part.path for part in reading.find("raw")}
+    stated = _stated_durations(rig, session)
+    wideband = _wideband_path(reading, ephys, files.get("dat") or files.get("bin") or sorted_file)
+    if wideband:
+        rate = rigs.sampling_rate(rig, wideband)
+        dtype = _sample_type(wideband, rig.sample_type)
+        data = _frames(reading, rig, wideband, dtype, [duration * rate for duration in stated])
+        _add(reading, rig, "wideband", data, rate, stated)
+        stated = [data.shape[0] / rate, *stated]
+    if lfp := files.get("lfp") or files.get("eeg"):
+        _add_lfp(reading, rig, lfp, stated)
+    for name, entry in as_struct(matfile.field(session, "timeSeries")).items():
+        if name.lower() not in ("dat", "lfp"):  # these repeat `extracellular`, often wrongly
+            _add_series(reading, rig, name, entry, stated)
+
+
+def _wideband_path(reading: Reading, ephys: Any, by_convention: Path | None) -> Path | None:
+    written = matfile.text(matfile.field(ephys, "fileName"))
+    if not written:
+        return by_convention
+    path = reading.locate(written)
+    flat = path.suffix.lower() in _FLAT_SUFFIXES or matfile.text(matfile.field(ephys, "fileFormat")) in (
+        "dat",
+        "bin",
+    )
+    if flat and path.is_file():
+        return path
+    reading.used.add(path)
+    reading.session.raw_files.append(RawFile(path=path, description="extracellular.fileName"))
+    instead = f"{by_convention.name} was used" if by_convention else "the session has no wideband recording"
+    reading.note(f"The raw file {written} is {'not there' if flat else 'not flat binary'}; {instead}.")
+    return by_convention
+
+
+def _sample_type(path: Path, name: str | None) -> np.dtype:
+    code = _MATLAB_TYPES.get((name or "int16").lower().lstrip("*"))
+    if code is None:
+        cause = f"its sample type {name!r} is not one of {listed(_MATLAB_TYPES, 20)}"
+        raise InputError(path, cause, how_to_give("sample_type", "int16"))
+    return np.dtype("<" + code)
+
+
+def _frames(reading: Reading, rig: Rig, path: Path, dtype: np.dtype, expected: list[float]) -> FileArray:
+    """`expected` has the numbers of samples that the session's other files imply."""
+    if rig.n_channels is None:
+        cause = "no file of this session gives its number of channels"
+        raise InputError(path, cause, how_to_give("n_channels", 64))
+    size, n_channels = path.stat().st_size, int(rig.n_channels)
+    n_samples, spare = divmod(size, n_channels * dtype.itemsize)
+    if not n_samples:
+        cause = "the file is empty" if not size else "the file is truncated: it has less than one sample"
+        raise InputError(path, cause, "Copy it again, or move it out of the folder to ingest the rest.")
+    data = FileArray(path=path, shape=(n_samples, n_channels), dtype=dtype)
+    if spare and not reading.options.n_channels and not _was_cut_while_recording(data, size, expected):
+        raise InputError(
+            path,
+            f"its {size:,} bytes are not whole samples of {n_channels} {dtype.name} channels: it is "
+            "truncated, or the channel count or sample type is wrong",
+            "Copy it again, or confirm the count to drop the partial sample. "
+            + how_to_give("n_channels", n_channels),
+        )
+    if spare:
+        reading.note(f"{path.name} ends in a partial sample ({spare} bytes), which was left out.")
+    return data
+
+
+@np.errstate(all="ignore")  # values of the wrong sample type may be anything
+def _was_cut_while_recording(data: FileArray, size: int, expected: list[float]) -> bool:
+    """A broken copy ends mid-sample too, and so does a file whose channel count is wrong."""
+    n_samples, n_channels = data.shape
+    if expected:  # CellExplorer takes these from the file's size, as it was after the recording
+        return any(n_samples == int(count + 1e-6) for count in expected)
+    n_values, spare = divmod(size, data.dtype.itemsize)
+    rivals = [count for count in range(1, _MOST_RIVAL_CHANNELS) if not spare and n_values % count == 0]
+    first = max(n_values - _PROBED_VALUES, 0) // 2
+    values = np.fromfile(data.path, data.dtype, _PROBED_VALUES, offset=first * data.dtype.itemsize)
+    values = values.astype(np.float64)
+
+    def roughness(count: int) -> float:
+        return float(np.abs(values[count:] - values[:-count]).mean()) if count < len(values) else np.inf
+
+    # With the right count, a value is followed by its own channel's next one, which is close to it.
+    own = roughness(n_channels)
+    return all(own < 0.9 * roughness(count) for count in rivals)
+
+
+def _add(reading: Reading, rig: Rig, kind: Any, data: FileArray, rate: float, stated: list[float]) -> None:
+    n_samples, n_channels = data.shape
+    if stated and not any(_agree(n_samples / rate, duration) for duration in stated):
+        reading.note(
+            f"{data.path.name} holds {n_samples / rate:g} s, but the session lasts {stated[0]:g} s: "
+            "check that it is not truncated, and that its rate, channel count and sample type are right."
+        )
+    if data.dtype.kind == "u":
+        reading.note(f"{data.path.name} is unsigned and no file gives its zero level; none was subtracted.")
+    scale = rigs.microvolts_per_unit(reading, rig)
+    reading.used.add(data.path)
+    reading.session.recordings.append(
+        Recording(
+            name=kind,
+            kind=kind,
+            data=data,
+            timing=Timing.regular(n_samples, rate),
+            channels=np.arange(n_channels),
+            gain=scale or 1.0,
+            unit="uV" if scale else "unknown",
+        )
+    )
+
+
+def _add_lfp(reading: Reading, rig: Rig, path: Path, stated: list[float]) -> None:
+    # CellExplorer writes int16 whatever the wideband's type; other tools keep the type. The length tells.
+    dtypes = list(dict.fromkeys([_sample_type(path, rig.sample_type), np.dtype("<i2")]))
+    rate = rig.lfp_rate or _USUAL_LFP_RATE
+    seconds = path.stat().st_size / (rig.n_channels or 1) / rate
+    fitting = [dtype for dtype in dtypes if stated and _agree(seconds / dtype.itemsize, stated[0])]
+    data = _frames(reading, rig, path, (fitting or dtypes)[0], [duration * rate for duration in stated])
+    if rig.lfp_rate is None:
+        if not fitting:
+            raise InputError(path, "no file of this session gives its rate", how_to_give("lfp_rate", 1250))
+        reading.note(f"No file gives the rate of {path.name}; {rate:g} Hz fits the session's duration.")
+    if len(dtypes) > 1 and len(fitting) != 1:
+        reading.note(f"{path.name} was taken to be {data.dtype.name}, like the wideband data.")
+    _add(reading, rig, "lfp", data, rate, stated)
+
+
+def _add_series(reading: Reading, rig: Rig, name: str, entry: Any, stated: list[float]) -> None:
+    written = matfile.text(matfile.field(entry, "fileName"))
+    if not written:
+        return
+    path = reading.locate(written)
+    reading.used.add(path)
+    rate, n_columns, n_stated = (
+        positive(matfile.field(entry, key)) for key in ("sr", "nChannels", "nSamples")
+    )
+    code = _MATLAB_TYPES.get((matfile.text(matfile.field(entry, "precision")) or "").lower())
+    size = path.stat().st_size if path.is_file() else 0
+    n_values = size / np.dtype(code).itemsize if code else 0
+    if n_values == n_stated or path.name == "digitalin.dat" and not n_stated:
+        n_columns = 1  # Intan packs all digital inputs into one word
+    if not (rate and n_values and n_columns) or n_columns % 1 or n_values % n_columns:
+        reading.session.raw_files.append(RawFile(path=path, description=f"timeSeries.{name}"))
+        if path.exists():
+            reading.note(f"{path.name} does not fit timeSeries.{name}, so only its path is stored.")
+        return
+    shape = (int(n_values // n_columns), int(n_columns))
+    if (
+        stated
+        and rig.sampling_rate
+        and rate != rig.sampling_rate
+        and shape[0] == round(stated[0] * rig.sampling_rate)
+    ):
+        reading.note(
+            f"{path.name} has as many samples as the wideband data, so it got that rate, not {rate:g} Hz."
+        )
+        rate = rig.sampling_rate
+    scale = positive(matfile.field(entry, "leastSignificantBit"))
+    reading.session.series.append(
+        TimeSeries(
+            name=name,
+            data=FileArray(path=path, shape=shape, dtype=np.dtype(f"<{code}")),
+            timing=Timing.regular(shape[0], rate),
+            gain=scale or 1.0,
+            unit="uV" if scale else "unknown",
+        )
+    )
+
+
+def _agree(duration: float, other: float) -> bool:
+    return abs(duration - other) <= 0.01 * other + 0.01
+
+
+def _stated_durations(rig: Rig, session: dict[str, Any]) -> list[float]:
+    n_samples = positive(matfile.field(matfile.field(session, "extracellular"), "nSamples"))
+    durations = [
+        positive(matfile.field(matfile.field(session, "general"), "duration")),
+        n_samples / rig.sampling_rate if n_samples and rig.sampling_rate else None,
+    ]
+    return [duration for duration in durations if duration]
+
+
+def set_recorded(reading: Reading, rig: Rig, session: dict[str, Any]) -> None:
+    """From the first duration that holds every spike: the raw file's, the stated one, or the epochs'."""
+    record = reading.session
+    files = {
+        recording.kind: recording.timing.intervals()[-1, 1]
+        for recording in record.recordings
+        if isinstance(recording.data, FileArray)
+    }
+    stops = [positive(matfile.field(epoch, "stopTime")) for epoch in matfile.items(session.get("epochs"))]
+    last_stop = max(filter(None, stops), default=None) if all(stops) else None
+    candidates = [files.get("wideband"), *_stated_durations(rig, session), files.get("lfp"), last_stop]
+    durations = [float(duration) for duration in candidates if duration]
+    if not durations:
+        return
+    trains = [unit.spike_times for unit in record.units if unit.spike_times is not None]
+    first, last = 0.0, 0.0
+    for train in trains:
+        finite = np.isfinite(train)
+        first, last = train.min(initial=first, where=finite), train.max(initial=last, where=finite)
+    for duration in durations:
+        if first >= 0 and last <= duration + _SPIKE_SLACK:
+            record.recorded = np.array([[0.0, max(duration, last)]])
+            return
+    reading.note(
+        f"Spikes lie outside the session's {durations[0]:.1f} s (from {first:.1f} to {last:.1f} s), "
+        "so the recorded time is taken from the data."
+    )

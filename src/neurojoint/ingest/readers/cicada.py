@@ -1,0 +1,102 @@
+"""Reads an unconverted CICADA folder, by converting it to a temporary NWB file and reading that."""
+
+from __future__ import annotations
+
+import datetime
+import os
+import tempfile
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neurojoint.cicada.folders import is_session
+from neurojoint.fileio import suite2p_files
+from neurojoint.ingest.reader import Options, Source
+from neurojoint.records import FileArray, Session
+
+_PARSED = (".yaml", ".yml", ".abf", ".npy", ".npz", ".mat", ".zip", ".roi")
+_MOVIES = (".tif", ".tiff", ".avi", ".mp4")
+_MAX_DEPTH = 4
+_ANY_START = datetime.datetime(2000, 1, 1)  # NWB needs one; the record gets the real one or none
+
+
+def detect(folder: Path, names: Sequence[str]) -> list[Source]:
+    if not is_session(names):
+        return []
+    files: list[Path] = []
+    claimed: list[Path] = []
+    _collect(folder, names, files, claimed, _MAX_DEPTH)
+    return [
+        Source(
+            name=Path(os.path.abspath(folder)).name,
+            path=folder,
+            files=tuple(path for path in files if path.suffix.lower() in _PARSED),
+            raw_files=tuple(path for path in files if path.suffix.lower() in _MOVIES),
+            folders=tuple(claimed),
+        )
+    ]
+
+
+def _collect(folder: Path, names: Sequence[str], files: list[Path], claimed: list[Path], depth: int) -> None:
+    """Claims suite2p's folders only, so that another recording kept in a sub-folder is still found."""
+    for path in (folder / name for name in sorted(names) if not name.startswith(".")):
+        if not os.path.isdir(path):
+            files.append(path)
+        elif depth and not is_session(inside := suite2p_files.names_in(path)):
+            if suite2p_files.is_plane(inside) or suite2p_files.plane_folders(path, inside):
+                claimed.append(path)
+            _collect(path, inside, files, claimed, depth - 1)
+
+
+def read(source: Source, options: Options) -> Session:
+    from neurojoint.cicada.engine import Conversion, write
+    from neurojoint.ingest.readers import nwb
+
+    notes: list[str] = []
+    given = {
+        "subject_id": options.subject,
+        "session_start_time": options.date,
+        "imaging_rate": options.frame_rate,
+    }
+    conversion = Conversion(source.path, None, given, notes)
+    start = conversion.metadata.start_time()
+    zoned = start if start and start.tzinfo else (start or _ANY_START).replace(tzinfo=datetime.UTC)
+    with tempfile.TemporaryDirectory(prefix="neurojoint-") as scratch, ExitStack() as open_files:
+        path = Path(scratch) / "converted.nwb"
+        write(conversion.run(zoned, open_files, converters=None, may_embed=False), path)
+        session = nwb.read(Source(name=source.name, path=path, files=(path,)), options)
+        for traces in session.traces:
+            traces.data = _in_memory(traces.data)
+        for series in session.series:
+            series.data = _in_memory(series.data)
+    session.start_time = start
+    if start is None:
+        notes.append(f"{conversion.metadata.session.path.name} has no session_start_time.")
+    session.notes[:0] = notes
+    session.properties |= conversion.metadata.extras()
+    _forget_nwb(session)
+    return session
+
+
+def _in_memory(data: Any) -> np.ndarray:
+    if not isinstance(data, FileArray):
+        return np.asarray(data)
+    import h5py
+
+    with h5py.File(data.path, "r") as file:
+        return file[data.dataset][()]
+
+
+def _forget_nwb(session: Session) -> None:
+    """Takes out what is there only because NWB demands it."""
+    for name in ("nwb_version", "file_create_date"):
+        session.properties.pop(name, None)
+    session.movies = [movie for movie in session.movies if movie.name != "corrected"]
+    for plane in session.planes:
+        plane.indicator = None if plane.indicator == "unknown" else plane.indicator
+        plane.region = None if plane.region == "unknown" else plane.region
+    for roi in session.rois:
+        roi.source_id = str(roi.properties.pop("source_roi", roi.source_id))

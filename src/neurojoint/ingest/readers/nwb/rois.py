@@ -1,0 +1,202 @@
+"""Imaging planes and their ROIs. The first axis of a frame or mask is the row, which NWB calls x."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import h5py
+import numpy as np
+
+from neurojoint.ingest.readers.nwb import hdf
+from neurojoint.ingest.readers.nwb.cicada import Cicada
+from neurojoint.ingest.readers.nwb.contents import Contents, Node
+from neurojoint.ingest.readers.nwb.tables import Table
+from neurojoint.records import ROI, ImagingPlane
+
+_MEAN_IMAGE_NAMES = ("mean", "meanimg", "mean_image", "average", "average_image")
+
+
+class Imaging:
+    """The session's planes and ROIs, found again by the HDF5 objects that series point to."""
+
+    def __init__(self, contents: Contents, cicada: Cicada) -> None:
+        self._contents, self._cicada, self._session = contents, cicada, contents.session
+        self._planes: dict[tuple[int, int], int] = {}
+        self._rois: dict[tuple[int, int], np.ndarray] = {}
+        for node in contents.find("ImagingPlane"):
+            self._read_plane(node)
+        for node in contents.find("ImageSeries"):
+            plane = self.plane_of(node)
+            if plane is not None and not contents.manifest and self._session.planes[plane].shape is None:
+                self._session.planes[plane].shape = frame_shape(node, cicada)
+        for node in contents.find("PlaneSegmentation"):
+            self._read_segmentation(node)
+        if contents.manifest.get("session", {}).get("roi_order"):
+            self._restore_order(contents.manifest["session"]["roi_order"])
+
+    def plane_of(self, node: Node) -> int | None:
+        owner = node.parent if node.parent and node.inside("PlaneSegmentation") else node
+        plane = node.item.get("imaging_plane", owner.item.get("imaging_plane"))
+        return None if plane is None else self._planes.get(hdf.identity(plane))
+
+    def rois_of(self, table: h5py.Group) -> np.ndarray | None:
+        return self._rois.get(hdf.identity(table))
+
+    def read_image(self, node: Node) -> None:
+        planes, image = self._session.planes, node.item
+        fitting = [index for index, plane in enumerate(planes) if plane.shape in (None, image.shape)]
+        is_summary = node.path.startswith("/processing/") and image.ndim == 2 and len(fitting) == 1
+        if not (node.entry or is_summary):
+            self._contents.leave_out(node.path, "it is an image that belongs to no one imaging plane")
+            return
+        images = planes[node.entry["plane"] if node.entry else fitting[0]].images
+        name = "mean" if node.name.lower() in _MEAN_IMAGE_NAMES and not node.entry else node.name
+        images[node.path.lstrip("/") if name in images else name] = image[()]
+
+    def _read_plane(self, node: Node) -> None:
+        node.done = True
+        values = hdf.fields(node.item)
+        rate, indicator, location = (
+            values.pop(name, None) for name in ("imaging_rate", "indicator", "location")
+        )
+        for channel in self._contents.nodes:
+            if channel.parent is node:
+                channel.done = True
+                values[channel.basename] = hdf.fields(channel.item)
+        for name in ("grid_spacing", "origin_coords"):
+            if name in node.item:
+                values[f"{name}_unit"] = hdf.attribute(node.item[name], "unit")
+        self._planes[hdf.identity(node.item)] = len(self._session.planes)
+        self._session.planes.append(
+            ImagingPlane(
+                name=node.name,
+                shape=tuple(node.entry["shape"]) if node.entry.get("shape") else None,
+                frame_rate=rate if (rate := hdf.number(rate)) and rate > 0 else None,
+                indicator=hdf.text(indicator),
+                region=hdf.text(location),
+                properties=self._contents.properties(node, values),
+            )
+        )
+
+    def _read_segmentation(self, node: Node) -> None:
+        table, plane = Table(self._contents, node), self.plane_of(node)
+        if plane is None:
+            plane = len(self._session.planes)
+            self._session.planes.append(ImagingPlane(name=node.name))
+        segmentation = node.name if node.entry else self._segmentation_name(node)
+        rois = [ROI(plane=plane, segmentation=segmentation, source_id=i) for i in table.take_source_ids()]
+        self._add_masks(node, table, rois, self._session.planes[plane])
+        outlines, cell_types = table.take_cells("outline"), table.take_cells("cell_type")
+        for row, (roi, properties) in enumerate(zip(rois, table.take_properties(), strict=True)):
+            roi.cell_type, roi.properties = hdf.label(cell_types[row]), roi.properties | properties
+            if outlines[row] is not None and np.size(outlines[row]):
+                roi.outline = np.reshape(outlines[row], (-1, 2))
+            roi.is_cell = node.entry["is_cell"][row] if node.entry else _take_is_cell(roi.properties)
+        self._rois[hdf.identity(node.item)] = np.arange(len(rois)) + len(self._session.rois)
+        self._session.rois += rois
+
+    def _segmentation_name(self, node: Node) -> str:
+        """CICADA calls every table `my_plane_seg`, and names the container after the method."""
+        if node.parent is not None and node.basename == "my_plane_seg":
+            return node.parent.basename
+        return node.name
+
+    def _add_masks(self, node: Node, table: Table, rois: list[ROI], plane: ImagingPlane) -> None:
+        kinds = [name for name in ("image_mask", "pixel_mask", "voxel_mask") if table.has(name)]
+        for repeated in kinds[1:]:
+            table.discard(repeated)
+        if not kinds or not rois:
+            for name in kinds[:1]:
+                table.discard(name)
+        elif kinds[0] == "image_mask":
+            table.discard("image_mask")
+            self._add_image_masks(node, table.dataset("image_mask"), rois, plane)
+        else:
+            self._add_pixel_masks(node, table.take_cells(kinds[0]), rois, plane)
+
+    def _add_image_masks(self, node: Node, masks: h5py.Dataset, rois: list[ROI], plane: ImagingPlane) -> None:
+        if masks.ndim not in (3, 4) or len(masks) != len(rois):
+            raise self._contents.damaged(
+                f"{node.path} has {len(rois)} ROIs, but masks of shape {masks.shape}"
+            )
+        if plane.shape not in (None, masks.shape[1:3], masks.shape[2:0:-1]):
+            self._contents.note(
+                f"The masks of {node.path} are {masks.shape[1:3]}, but the movie is {plane.shape}."
+            )
+        plane.shape = masks.shape[1:3]
+        each_mask = (mask for block in hdf.blocks(masks) for mask in block)
+        for roi, mask in zip(rois, each_mask, strict=True):
+            members = np.flatnonzero(mask != 0)
+            members = members[np.isfinite(mask.ravel()[members])]
+            points = np.column_stack(np.unravel_index(members, mask.shape))
+            self._set_pixels(node, roi, points, mask.ravel()[members])
+
+    def _add_pixel_masks(self, node: Node, masks: Any, rois: list[ROI], plane: ImagingPlane) -> None:
+        rows = [_as_matrix(mask) for mask in masks]
+        swap = not node.entry and self._x_is_column(node, np.concatenate(rows)[:, :2], plane)
+        for roi, row in zip(rois, rows, strict=True):
+            points = np.rint(row[:, :-1]).astype(np.int64)
+            if swap:
+                points[:, :2] = points[:, 1::-1].copy()
+            if len(points) or not node.entry:
+                self._set_pixels(node, roi, points, row[:, -1])
+
+    def _x_is_column(self, node: Node, points: np.ndarray, plane: ImagingPlane) -> bool:
+        """Writers disagree about x, so the frame's shape decides where it can."""
+        fits = plane.shape is None or bool((points < plane.shape).all())
+        fits_swapped = plane.shape is None or bool((points[:, ::-1] < plane.shape).all())
+        swap = fits_swapped if fits != fits_swapped else self._cicada.puts_column_in_x()
+        why = "only that fits the frame" if fits != fits_swapped else "it is NWB's first axis"
+        if swap and fits == fits_swapped:
+            why = "this generation of CICADA writes it so"
+        self._contents.note(
+            f"In the pixel masks of {node.path}, x was taken as the {'column' if swap else 'row'}: {why}."
+        )
+        return swap
+
+    def _set_pixels(self, node: Node, roi: ROI, points: np.ndarray, weights: np.ndarray) -> None:
+        if points.shape[1] == 3 and len(points):
+            self._contents.note(
+                f"The masks of {node.path} are volumes; each pixel has its largest weight in z."
+            )
+            roi.properties |= {"z_min": int(points[:, 2].min()), "z_max": int(points[:, 2].max())}
+            order = np.argsort(weights, kind="stable")[::-1]
+            points, first = np.unique(points[order, :2], axis=0, return_index=True)
+            weights = weights[order][first]
+        roi.pixels = points[:, :2]
+        roi.weights = None if (weights == 1).all() else weights.astype(np.float64)
+
+    def _restore_order(self, positions: list[int]) -> None:
+        """An exported session may have had the ROIs of its planes interleaved."""
+        places = np.r_[positions, len(positions) : len(self._session.rois)].astype(np.int64)
+        self._session.rois = [self._session.rois[index] for index in np.argsort(places)]
+        self._rois = {table: places[rois] for table, rois in self._rois.items()}
+
+
+def frame_shape(movie: Node, cicada: Cicada) -> tuple[int, int] | None:
+    data, dimension = movie.item.get("data"), np.ravel(hdf.field(movie.item, "dimension"))
+    if isinstance(data, h5py.Dataset) and data.size and data.ndim >= 3:
+        return data.shape[1], data.shape[2]
+    if len(dimension) < 2:
+        return None
+    first, second = int(dimension[0]), int(dimension[1])
+    return (second, first) if cicada.wrote_file else (first, second)  # CICADA writes width, height
+
+
+def _as_matrix(mask: np.ndarray) -> np.ndarray:
+    """(point, coordinates and weight)."""
+    if mask.dtype.names:
+        order = [name for name in ("x", "y", "z", "weight") if name in mask.dtype.names]
+        return np.column_stack([mask[name].astype(np.float64) for name in order])
+    return np.asarray(mask, dtype=np.float64)
+
+
+def _take_is_cell(properties: dict[str, Any]) -> bool | None:
+    for name in ("is_cell", "iscell", "Accepted", "accepted"):
+        values = np.ravel(properties.get(name, ""))
+        if values.dtype.kind in "biuf" and len(values) <= 2 and values[0] in (0, 1):
+            del properties[name]
+            if len(values) == 2:  # suite2p's verdict, then its classifier's probability
+                properties["cell_probability"] = float(values[1])
+            return bool(values[0])
+    return None

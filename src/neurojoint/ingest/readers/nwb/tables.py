@@ -1,0 +1,194 @@
+"""NWB's tables: columns that may be ragged, of which some are fields of a record and the rest properties."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import h5py
+import numpy as np
+
+from neurojoint.fileio import nwb_manifest
+from neurojoint.ingest.readers.nwb import hdf
+from neurojoint.ingest.readers.nwb.contents import Contents, Node
+from neurojoint.records import Properties, flatten_properties
+
+Column = np.ndarray | list[Any]
+
+_MAX_PROPERTY_BYTES = 256 << 20
+
+
+class Table:
+    """Each column is taken once; what nobody takes becomes properties."""
+
+    def __init__(self, contents: Contents, node: Node) -> None:
+        self._contents, self._group, self.path = contents, node.item, node.path
+        self._entries: dict[str, nwb_manifest.Entry] = node.entry.get("columns", {})
+        node.done = True
+        listed = [str(name) for name in hdf.decoded(np.ravel(self._group.attrs.get("colnames", [])))]
+        if missing := [name for name in [*listed, "id"] if name and self._group.get(name) is None]:
+            raise contents.damaged(f"the table {self.path} lacks its column {missing[0]!r}")
+        self.ids = np.ravel(self._group["id"][()])
+        self.remaining = [
+            name
+            for name in dict.fromkeys([*filter(None, listed), *self._group])
+            if name != "id"
+            and isinstance(self._group.get(name), h5py.Dataset)
+            and (name in listed or not self._serves_another(name))
+            and not (name.endswith("_index") and "target" in self._group[name].attrs)
+            and self._role(name) != "copy"
+        ]
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def has(self, name: str) -> bool:
+        return name in self.remaining and self._role(name) is None
+
+    def dataset(self, name: str) -> h5py.Dataset:
+        return self._group[name]
+
+    def discard(self, name: str, reason: str | None = None) -> None:
+        self.remaining.remove(name)
+        if reason:
+            self._contents.leave_out(f"Column {name!r} of {self.path}", reason)
+
+    def take(self, *names: str) -> Column | None:
+        """The first of these columns that the table has."""
+        name = next((name for name in names if self.has(name)), None)
+        if name is None:
+            return None
+        self.discard(name)
+        return self.read(name)
+
+    def take_cells(self, *names: str) -> Column:
+        """As `take`, with None in every row if the table has none of them."""
+        column = self.take(*names)
+        return [None] * len(self) if column is None else column
+
+    def take_times(self, name: str) -> np.ndarray | None:
+        column = self.take(name)
+        if column is not None and not is_numbers(column):
+            raise self._contents.damaged(f"{self.path}/{name} does not hold one number for each row")
+        return None if column is None else np.asarray(column, dtype=np.float64)
+
+    def take_texts(self, name: str) -> list[list[str]]:
+        """A column such as `tags`, which has any number of names in a row."""
+        rows = map(np.atleast_1d, self.take_cells(name))
+        return [[text for text in map(hdf.label, row) if text] for row in rows]
+
+    def take_source_ids(self) -> list[str | None]:
+        return [
+            hdf.label(value) for value in (self.take_cells("source_id") if self._renumbered else self.ids)
+        ]
+
+    def take_role(self, role: str) -> dict[str, Column]:
+        """The columns that an exported file marks with this role, under their original names."""
+        names = [name for name in self.remaining if self._role(name) == role]
+        self.remaining = [name for name in self.remaining if name not in names]
+        return {self._entries[name]["name"]: self.read(name) for name in names}
+
+    def take_rest(self) -> dict[str, Column]:
+        columns = self.take_role("property")
+        for name in list(self.remaining):
+            dataset = self._group[name]
+            parts = dataset.dtype.names or ()
+            if hdf.n_bytes(dataset) > _MAX_PROPERTY_BYTES:
+                self.discard(name, "it is too large to be a property")
+            elif any(dataset.dtype[part].kind == "O" for part in parts) or _holds_regions(dataset):
+                self.discard(name, "it only points into other parts of the file")
+            else:
+                self.discard(name)
+                column = self.read(name)
+                columns |= {f"{name}.{part}": [row[part] for row in column] for part in parts}
+                if not parts:
+                    columns[name] = column
+        return columns
+
+    def take_properties(self) -> list[Properties]:
+        rows: list[Properties] = [{} for _ in self.ids]
+        for name, column in self.take_rest().items():
+            for row, value in zip(rows, column, strict=True):
+                row |= flatten_properties(value, name)
+        return rows
+
+    def read(self, name: str) -> Column:
+        """One entry for each row. A ragged column is a list."""
+        column: Column = self._values(self._group[name])
+        index_name = f"{name}_index"
+        while index_name in self._group and self._role(index_name) is None:
+            if hdf.attribute(self._group[index_name], "neurodata_type") == "VectorData":
+                break  # a column of its own that happens to be named like an index
+            column = self._split(column, index_name)
+            index_name += "_index"
+        if len(column) != len(self):
+            raise self._contents.damaged(
+                f"{self.path}/{name} has {len(column)} rows, but its table has {len(self)}"
+            )
+        return _restore(column, self._entries.get(name, {}))
+
+    @property
+    def _renumbered(self) -> bool:
+        return self._role("id") == "copy"
+
+    def _role(self, name: str) -> str | None:
+        return self._entries.get(name, {}).get("role")
+
+    def _serves_another(self, name: str) -> bool:
+        owner, _, suffix = name.rpartition("_")
+        return suffix in ("index", "elements") and owner in self._group
+
+    def _values(self, dataset: h5py.Dataset) -> np.ndarray:
+        values = np.atleast_1d(dataset[()]) if dataset.shape is not None else np.empty(0)
+        if values.ndim == 2 and values.shape[1] == 1:
+            values = values[:, 0]
+        if h5py.check_ref_dtype(dataset.dtype) is h5py.Reference:
+            return self._targets(dataset, values)
+        if isinstance(elements := dataset.attrs.get("elements"), h5py.Reference):
+            values = dataset.file[elements][()][values]
+        return hdf.decoded(values)
+
+    def _targets(self, dataset: h5py.Dataset, references: np.ndarray) -> np.ndarray:
+        """The base names of the objects referred to. Each is looked up once, as HDF5 searches for it."""
+        file, names = dataset.file, dict[tuple[int, int], str]()
+        targets = np.full(references.size, None, dtype=object)
+        for row, reference in enumerate(references.ravel()):
+            if reference:
+                target = file[reference]
+                if (key := hdf.identity(target)) not in names:
+                    names[key] = (target.name or "").rpartition("/")[2]
+                targets[row] = names[key]
+        return targets.reshape(references.shape)
+
+    def _split(self, values: Column, index_name: str) -> list[Any]:
+        index = np.ravel(self._group[index_name][()])
+        if index.dtype.kind not in "iuf":
+            raise self._contents.damaged(
+                f"{self.path}/{index_name} holds region references, as only drafts of NWB 2 did"
+            )
+        bounds = np.r_[0, index.astype(np.int64)]
+        if (np.diff(bounds) < 0).any() or bounds[-1] != len(values):
+            raise self._contents.damaged(
+                f"{self.path}/{index_name} does not divide its column's {len(values)} values among the rows"
+            )
+        return [values[first:stop] for first, stop in zip(bounds[:-1], bounds[1:], strict=True)]
+
+
+def is_numbers(column: Column) -> bool:
+    return isinstance(column, np.ndarray) and column.ndim == 1 and column.dtype.kind in "iuf"
+
+
+def _holds_regions(dataset: h5py.Dataset) -> bool:
+    return h5py.check_ref_dtype(dataset.dtype) is h5py.RegionReference
+
+
+def _restore(column: Column, entry: nwb_manifest.Entry) -> Column:
+    """Undoes what the exporter did to fit values of several types or shapes into one column."""
+    if "shapes" in entry:
+        pairs = zip(column, entry["shapes"], strict=True)
+        return [None if shape is None else row.reshape(shape)[()] for row, shape in pairs]
+    if entry.get("type") == "json":
+        return [nwb_manifest.loads(text) for text in column]
+    if entry.get("type") in ("bool", "int"):
+        convert = bool if entry["type"] == "bool" else int
+        return [None if np.isnan(value) else convert(value) for value in column]
+    return column

@@ -1,0 +1,190 @@
+"""Trials, their types and properties, and the properties that are times of events."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from neurojoint.fileio import matfile
+from neurojoint.ingest.readers.svoboda.clock import FITS, Clock, lags
+from neurojoint.ingest.readers.svoboda.hashes import Entry, Reading, bare, entries, is_hash, nth, single
+from neurojoint.ingest.readers.svoboda.timeunits import SECOND, name_of
+from neurojoint.records import EventSeries, Trial
+
+MAX_TRIALS = 1_000_000
+_TIME_NAME = re.compile(
+    r"pole(in|out)|(first|answer|go|reward|sample)?"
+    r"(pole|pin|cue|go|lick|reward|beambreak|(photo|opto|laser)?stim)[a-z]*(times?|onsets?)"
+)
+_DURATION_NAME = re.compile(r"dur|valve|latency|reaction|delay|hold|total|rise")
+_CUE_NAME = re.compile(r"(go|cue|gocue)times?")
+_CORRECT = re.compile(r"(hit|correct)(l|r|left|right)?|cr|correctreject(ion)?")
+_WRONG = re.compile(r"(err|error|incorrect|miss)(l|r|left|right)?|fa|falsealarm")
+_SHORTEST_LAG = 0.02  # seconds; a task's events that all come sooner were not saved in the trials' unit
+
+
+@dataclass(frozen=True)
+class TrialProperty:
+    entry: Entry
+    values: list[Any]  # one per trial
+
+    @property
+    def is_time(self) -> bool:
+        name = bare(self.entry.key)
+        has_numbers = all(matfile.is_numeric(value) or matfile.is_empty(value) for value in self.values)
+        return has_numbers and bool(_TIME_NAME.fullmatch(name)) and not _DURATION_NAME.search(name)
+
+    def times(self) -> tuple[np.ndarray, np.ndarray]:
+        """Every finite value, and its trial."""
+        per_trial = [matfile.vector(value) for value in self.values]
+        raw = np.concatenate([np.empty(0), *per_trial])
+        trial = np.repeat(np.arange(len(per_trial)), [len(values) for values in per_trial])
+        return raw[np.isfinite(raw)], trial[np.isfinite(raw)]
+
+
+def trial_ids(obj: dict[str, Any], reading: Reading) -> np.ndarray:
+    """Also gives trials without a start a NaN one, so that the two always have the same length."""
+    ids = matfile.vector(matfile.field(obj, "trialIds"))
+    n_starts = len(matfile.vector(matfile.field(obj, "trialStartTimes")))
+    if max(len(ids), n_starts) > MAX_TRIALS:
+        raise reading.damaged(f"it has more than {MAX_TRIALS:,} trials")
+    if len(ids) and not n_starts:
+        reading.note("There is no trialStartTimes, so the trials have no start.")
+        obj["trialStartTimes"] = np.full((1, len(ids)), np.nan)
+    elif len(ids) and len(ids) != n_starts:
+        raise reading.damaged(f"trialIds has {len(ids)} entries but trialStartTimes has {n_starts}")
+    return ids if len(ids) else np.arange(n_starts) + 1.0
+
+
+def trial_properties(obj: dict[str, Any], n_trials: int, reading: Reading) -> list[TrialProperty]:
+    found = []
+    for entry in entries(matfile.field(obj, "trialPropertiesHash")):
+        if entry.description:
+            reading.session.properties[f"trialPropertiesHash.{entry.key}.descr"] = entry.description
+        if (values := _per_trial(entry.value, n_trials)) is not None:
+            found.append(TrialProperty(entry, values))
+        elif not matfile.is_empty(entry.value):
+            reading.note(f"Trial property {entry.key} has no entry per trial; it is a session property.")
+            reading.session.properties |= reading.properties(entry.value, f"trialPropertiesHash.{entry.key}")
+    return found
+
+
+def _per_trial(value: Any, n_trials: int) -> list[Any] | None:
+    value = single(value)
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    if n_trials == 1:
+        return [value]
+    if isinstance(value, list | str):
+        return list(value) if len(value) == n_trials else None
+    if not matfile.is_numeric(value) or n_trials not in value.shape:
+        return None
+    axis = 1 if value.shape[1] == n_trials else value.shape.index(n_trials)
+    return list(np.moveaxis(value, axis, 0))
+
+
+def cue_lags(properties: list[TrialProperty], clock: Clock, reading: Reading) -> np.ndarray | None:
+    """Seconds from each trial's start to its first go cue."""
+    cue = next((p for p in properties if p.is_time and _CUE_NAME.fullmatch(bare(p.entry.key))), None)
+    if cue is None:
+        return None
+    raw, trial = cue.times()
+    first = np.full(len(cue.values), np.nan)
+    first[trial[::-1]] = lags(raw, _lag_scale(cue, clock, reading))[::-1]
+    return first
+
+
+def _lag_scale(times: TrialProperty, clock: Clock, reading: Reading) -> Fraction:
+    scale, (raw, trial) = clock.scale or SECOND, times.times()
+    too_soon = scale < SECOND and raw.any() and np.abs(lags(raw, scale)).max() < _SHORTEST_LAG
+    if too_soon and clock.share_in_trials(raw, trial) >= FITS:
+        reading.note(f"{times.entry.key} is too small for {name_of(scale)} and was read in seconds.")
+        return SECOND
+    return scale
+
+
+def property_events(properties: list[TrialProperty], clock: Clock, reading: Reading) -> list[EventSeries]:
+    events, starts = [], clock.starts
+    for times in (found for found in properties if found.is_time):
+        raw, trial = times.times()
+        if not len(raw):
+            continue
+        lag, on_clock = lags(raw, _lag_scale(times, clock, reading)), clock.seconds(raw)
+        relative, absolute = (
+            (clock.share_in_trials(way, trial) >= FITS, clock.share_in_trials(way, trial, strict=True))
+            for way in (lag, on_clock - starts[trial])
+        )
+        if not (relative[0] or absolute[0]):
+            reading.note(f"{times.entry.key} does not lie within its trials, so it is only a trial property.")
+            continue
+        start = starts[trial] + lag if relative >= absolute else on_clock
+        events.append(
+            EventSeries(name=times.entry.key, start=start, trial=trial, description=times.entry.description)
+        )
+    return events
+
+
+def build_trials(
+    obj: dict[str, Any],
+    ids: np.ndarray,
+    starts: np.ndarray,
+    properties: list[TrialProperty],
+    reading: Reading,
+) -> list[Trial]:
+    trials = [
+        Trial(
+            start=float(start) if np.isfinite(start) else None,
+            source_id=matfile.text(float(id_)),
+            types=types,
+        )
+        for id_, start, types in zip(ids, starts, _types(obj, len(ids), reading), strict=True)
+    ]
+    for found in properties:
+        for trial, value in zip(trials, found.values, strict=True):
+            trial.properties |= reading.properties(value, found.entry.key)
+    if not any(found.entry.key.lower() == "correct" for found in properties):
+        for trial in trials:
+            right, wrong = (any(kind.fullmatch(bare(t)) for t in trial.types) for kind in (_CORRECT, _WRONG))
+            if right != wrong:
+                trial.properties["correct"] = right
+    _add_raw_files(obj, ids, trials, reading)
+    return trials
+
+
+def _types(obj: dict[str, Any], n_trials: int, reading: Reading) -> list[list[str]]:
+    labels = matfile.texts(matfile.field(obj, "trialTypeStr"))
+    matrix = single(matfile.field(obj, "trialTypeMat"))
+    if matrix is None:
+        return [[] for _ in range(n_trials)]
+    if hasattr(matrix, "toarray"):
+        matrix = matrix.toarray()
+    if not matfile.is_numeric(matrix) or matrix.ndim != 2 or n_trials not in matrix.shape:
+        raise reading.damaged(f"trialTypeMat is not a matrix with a column for each of the {n_trials} trials")
+    if matrix.shape[1] != n_trials:
+        matrix = matrix.T
+    if len(labels) != len(matrix):
+        reading.note(
+            f"trialTypeMat has {len(matrix)} rows but {len(labels)} labels; check the trials' types."
+        )
+    names = [nth(labels, row) or f"type{row + 1}" for row in range(len(matrix))]
+    return [list(dict.fromkeys(names[row] for row in np.flatnonzero(column > 0))) for column in matrix.T]
+
+
+def _add_raw_files(obj: dict[str, Any], ids: np.ndarray, trials: list[Trial], reading: Reading) -> None:
+    """The session's descrHash names raw voltage files, at the position that is their trial's id."""
+    table = single(matfile.field(obj, "descrHash", "descHash"))
+    names = matfile.texts(matfile.field(table, "value", "values")) if is_hash(table) else []
+    if not any(names) or not all(
+        re.search(r"\.[a-z]\w{1,4}$", name, re.IGNORECASE) for name in names if name
+    ):
+        reading.session.properties |= reading.properties(table, "descrHash")
+        return
+    reading.refer_to(names, "Raw voltage of one trial")
+    by_id = dict(enumerate(names, start=1))
+    for id_, trial in zip(ids.tolist(), trials, strict=True):
+        if name := by_id.get(id_):
+            trial.properties["raw_file"] = name

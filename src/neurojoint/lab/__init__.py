@@ -1,0 +1,1 @@
+"""Operations across tables: opening the database, fetching and removing sessions, rights, views. Private."""

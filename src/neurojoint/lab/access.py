@@ -1,0 +1,49 @@
+"""What each role may do to each table, and a member's own schema."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import datajoint as dj
+
+from neurojoint.database import grants, layout, roles
+from neurojoint.database.accounts import Grantor, Rights
+from neurojoint.database.connection import Connection
+from neurojoint.database.layout import TableName
+from neurojoint.lab import views
+from neurojoint.schemas import catalog
+from neurojoint.schemas.log import Deletion
+from neurojoint.schemas.session import Session, SourceFile, Subject
+
+# Ingest fills in a subject's missing details, and follows files that have moved.
+_UPDATES = {
+    Subject: ", UPDATE",
+    Session: ", UPDATE (source_path, source_stamp)",
+    SourceFile: ", UPDATE (root, path)",
+}
+_ANY_WRITE = "INSERT, UPDATE, DELETE"
+
+
+def grantor(connection: Connection) -> Grantor:
+    writes = {TableName.of(table): _member_writes(table) for table in catalog.all_tables()}
+    writes |= {catalog.job_table_name(table): _ANY_WRITE for table in catalog.computed_tables()}
+    schemas = [connection.schema_name(suffix) for suffix in ("meta", *catalog.SCHEMAS, views.SUFFIX)]
+    return grants.grantor(connection, Rights(schemas, writes))
+
+
+def _member_writes(table: Any) -> str:
+    if table not in catalog.lasting_tables():
+        return _ANY_WRITE
+    if table is Deletion or table in catalog.parameter_tables():
+        return "INSERT"
+    return "INSERT, DELETE" + _UPDATES.get(table, "")
+
+
+def own_schema(connection: Connection) -> Any:
+    roles.require_role(connection, roles.MEMBER, "have a schema")
+    name = roles.user_schema_name(connection, connection.login_name())
+    with connection.lock("users"):
+        if name not in layout.schemas(connection):
+            connection.create_schema(name)
+        grants.let_the_lab_read(connection, name)
+    return dj.Schema(name, connection=connection, create_schema=False)

@@ -1,0 +1,103 @@
+"""One session at a glance."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from neurojoint.database.definitions import definition_of
+from neurojoint.errors import NeurojointError, UsageError, unknown_name
+from neurojoint.queries.selection import Selection
+from neurojoint.schemas import catalog
+from neurojoint.schemas.derived.inputs.detected import IS_COMPUTED
+from neurojoint.schemas.ephys import Channel, Recording, Unit
+from neurojoint.schemas.imaging import ROI, Movie, Traces
+from neurojoint.schemas.session import EventType, Position, Session, SourceFile, Subject, TimeSeries, Trial
+
+Key = dict[str, Any]
+
+
+def find_session(name: str, subject: str | None = None) -> Key:
+    """The key of the session called `name` or `subject/name`."""
+    keys = [key for key in Session.keys() if subject in (None, key["subject"])]  # noqa: SIM118
+    matches = [key for key in keys if key["session"] == name] or [
+        key for key in keys if _full_name(key) == name
+    ]
+    if not matches:
+        known = map(_full_name, keys) if "/" in name else (key["session"] for key in keys)
+        raise NeurojointError(
+            str(unknown_name("session" + (f" of {subject}" if subject else ""), name, known))
+        )
+    if len(matches) > 1:
+        raise UsageError(
+            f"Several subjects have a session {name!r}. Write one of: {', '.join(map(_full_name, matches))}."
+        )
+    return matches[0]
+
+
+def _full_name(key: Key) -> str:
+    return f"{key['subject']}/{key['session']}"
+
+
+def _select(table: Any, expression: str, key: Key, tail: str = "") -> list[tuple]:
+    sql = f"SELECT {expression} FROM {table.full_table_name} WHERE subject = %s AND session = %s {tail}"
+    return list(table().connection.query(sql, (key["subject"], key["session"])).fetchall())
+
+
+def counts(key: Key) -> dict[str, int]:
+    totals = {
+        "channels": (Channel, "count(*)"),
+        "units": (Unit, "count(*)"),
+        "spikes": (Unit, "sum(n_spikes)"),
+        "trials": (Trial, "count(*)"),
+        "rois": (ROI, "count(*)"),
+    }
+    return {name: int(_select(table, total, key)[0][0] or 0) for name, (table, total) in totals.items()}
+
+
+def event_counts(key: Key) -> dict[str, int]:
+    """Of the source's own types, without those that a job detected."""
+    return dict(sorted(_select(EventType, "event_type, n_events", key, f"AND NOT ({IS_COMPUTED})")))
+
+
+def notes(key: Key) -> list[str]:
+    return [note for (note,) in _select(Session.Note, "note_text", key, "ORDER BY note")]
+
+
+def computed(key: Key) -> dict[str, list[str]]:
+    """The parameter sets with which each computed table has results for the session."""
+    found = {table.__name__: _select(table, "DISTINCT params", key) for table in catalog.computed_tables()}
+    return {name: sorted(params for (params,) in rows) for name, rows in found.items() if rows}
+
+
+def summarize(key: Key) -> dict[str, Any]:
+    conditions = [f"{name}='{key[name]}'" for name in ("subject", "session")]
+    with Session().connection.snapshot():
+        hidden = ("recorded", "source_hash", "source_stamp", "ingest_id")
+        shown = [
+            name
+            for table in (Session, Subject)
+            for name in definition_of(table).columns
+            if name not in hidden
+        ]
+        rows = Selection(Session, conditions).rows(shown)
+        if not rows:
+            raise NeurojointError(f"The session {_full_name(key)} is no longer in the database.")
+        series = [
+            {
+                "table": table.__name__,
+                **dict(zip(("name", "n_samples", "rate", "start", "stop"), row, strict=True)),
+            }
+            for table in (Recording, Position, TimeSeries, Traces, Movie)
+            for row in _select(
+                table, f"{definition_of(table).key[2]}, n_samples, rate, start, stop", key, "ORDER BY 1"
+            )
+        ]
+        return {
+            **rows[0],
+            "counts": counts(key),
+            "events": event_counts(key),
+            "series": series,
+            "computed": computed(key),
+            "files": Selection(SourceFile, conditions).rows(["role", "root", "path", "size"]),
+            "notes": notes(key),
+        }

@@ -1,0 +1,1 @@
+"""Filters, columns and pages by name, across tables. Private."""
