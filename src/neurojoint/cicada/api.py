@@ -1,4 +1,4 @@
-"""What users call and inherit from. Importing it does not import pynwb."""
+"""What users call. Importing it does not import pynwb."""
 
 from __future__ import annotations
 
@@ -9,20 +9,6 @@ from pathlib import Path
 from typing import Any
 
 logger = logging.getLogger(__name__)
-
-
-class ConvertToNWB:
-    """The base of your own converters. `convert` adds to `self.nwb_file`, a `pynwb.NWBFile`.
-
-    Its keyword arguments are those of the class's entry in the configuration. Later converters can ask
-    for any attribute with `from_other_converter`.
-    """
-
-    def __init__(self, nwb_file: Any) -> None:
-        self.nwb_file = nwb_file
-
-    def convert(self, **kwargs: Any) -> None:
-        """Override this. It does nothing here, so calling it through `super()` is optional."""
 
 
 def convert_data_to_nwb(

@@ -1,4 +1,4 @@
-"""Loads a lab's own converter classes, only ever from a folder that the user named."""
+"""A lab's own converter classes, which are loaded only ever from a folder that the user named."""
 
 from __future__ import annotations
 
@@ -10,11 +10,25 @@ import types
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
-from neurojoint.cicada.api import ConvertToNWB
 from neurojoint.errors import InputError, NeurojointError
 
 _CICADA_MODULES = ("cicada.preprocessing.convert_to_nwb", "convert_to_nwb")
+
+
+class ConvertToNWB:
+    """The base of your own converters. `convert` adds to `self.nwb_file`, a `pynwb.NWBFile`.
+
+    Its keyword arguments are those of the class's entry in the configuration. Later converters can ask
+    for any attribute with `from_other_converter`.
+    """
+
+    def __init__(self, nwb_file: Any) -> None:
+        self.nwb_file = nwb_file
+
+    def convert(self, **kwargs: Any) -> None:
+        """Override this. It does nothing here, so calling it through `super()` is optional."""
 
 
 def module_name(class_name: str) -> str:

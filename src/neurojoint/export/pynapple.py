@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 import warnings
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from neurojoint.analysis import intervals
 from neurojoint.database.tables.series import one_row, timing_of
 from neurojoint.errors import NeurojointError, UsageError
-from neurojoint.lab import fetching
+from neurojoint.schemas.derived.inputs.activity import observed_intervals
 from neurojoint.schemas.derived.lfp import LFP
 from neurojoint.schemas.ephys import Unit
 from neurojoint.schemas.imaging import Traces
@@ -34,7 +33,7 @@ def to_pynapple(key: Any, *, lfp_params: str = "default", lfp_recording: str | N
     - `traces`: by name, a TsdFrame by `roi` for the traces whose frame times are known.
     """
     try:
-        nap = importlib.import_module("pynapple")
+        import pynapple as nap
     except ImportError as error:
         raise NeurojointError("pynapple is not installed. Install it with: pip install pynapple") from error
     with Session().connection.snapshot():
@@ -62,7 +61,7 @@ def _spikes(nap: Any, key: Key) -> Any:
     rows = (Unit & key).to_dicts()
     trains = {row["unit"]: row["spike_times"].load() for row in rows}
     spans = [np.empty((0, 2))]
-    for times, observed in zip(trains.values(), fetching.observed_intervals(key), strict=True):
+    for times, observed in zip(trains.values(), observed_intervals(key), strict=True):
         # A TsGroup drops spikes outside its support, so those few widen it.
         outside = times[~intervals.contains(observed, times)]
         spans += [observed, np.column_stack([outside - _MARGIN, outside + _MARGIN])]

@@ -11,7 +11,12 @@ from pathlib import Path
 
 from neurojoint.errors import InputError, unknown_name
 from neurojoint.ingest.reader import Reader, Source
+from neurojoint.ingest.readers import cellexplorer, cicada, fortin, nwb, suite2p, svoboda
 
+_BUILT_IN: dict[str, Reader] = {
+    module.__name__.rpartition(".")[2]: module
+    for module in (cellexplorer, cicada, fortin, nwb, suite2p, svoboda)
+}
 _REMEDY = "Give a session's folder or file in one of these formats: {}."
 
 
@@ -26,22 +31,19 @@ class Found:
 
 
 @functools.cache
-def _entry_points() -> dict:
-    return {
-        entry.name: entry
-        for entry in sorted(entry_points(group="neurojoint.readers"), key=lambda entry: entry.name)
-    }
+def _plug_ins() -> dict:
+    return {entry.name: entry for entry in entry_points(group="neurojoint.readers")}
 
 
 def format_names() -> list[str]:
-    return list(_entry_points())
+    return sorted({*_BUILT_IN, *_plug_ins()})
 
 
 @functools.cache
 def reader_for(format: str) -> Reader:
-    if format not in _entry_points():
-        raise unknown_name("format", format, _entry_points())
-    return _entry_points()[format].load()
+    if format not in format_names():
+        raise unknown_name("format", format, format_names())
+    return _BUILT_IN.get(format) or _plug_ins()[format].load()
 
 
 def find_sessions(paths: Iterable[Path], format: str | None = None) -> list[Found | InputError]:

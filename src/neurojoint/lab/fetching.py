@@ -47,15 +47,6 @@ def fetch_session(key: Any, *, verify_wideband: bool = True) -> records.Session:
     return session
 
 
-def observed_intervals(key: Row) -> list[np.ndarray]:
-    """When each unit of a session was observed, in unit order: merged (interval, 2) arrays."""
-    key = core.session_of(key)
-    recorded = _loaded((core.Session & key).fetch1("recorded"))
-    fallback = np.empty((0, 2)) if recorded is None else recorded
-    rows = (ephys.Unit & key).proj("observed").to_dicts()
-    return [fallback if row["observed"] is None else row["observed"].load() for row in rows]
-
-
 def _loaded(reference: Any) -> Any:
     return None if reference is None else reference.load()
 

@@ -18,7 +18,7 @@ Row = dict[str, Any]
 
 def only_session(query: Any) -> Row:
     """The key of the one session that the rows belong to."""
-    if query._top:
+    if query.is_limited:
         found = list(dict.fromkeys((row["subject"], row["session"]) for row in query.proj().to_dicts()))
     else:
         sql = f"SELECT DISTINCT subject, session FROM ({query.proj().make_sql()}) found ORDER BY 1, 2 LIMIT 6"
@@ -42,7 +42,7 @@ def numbers_of(query: Any, column: str) -> list[int]:
 def with_default_params(query: Any) -> Any:
     """Of rows that several parameter sets made, those of `default`."""
     for name in ("params", "lfp_params"):
-        if name in query.primary_key and not query._top and (default := query & {name: "default"}):
+        if name in query.primary_key and not query.is_limited and (default := query & {name: "default"}):
             query = default
     return query
 

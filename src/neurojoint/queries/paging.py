@@ -9,8 +9,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from neurojoint.database.definitions import definition_of
+from neurojoint.database.values import parse_value
 from neurojoint.errors import UsageError
-from neurojoint.queries.selection import Selection, _Field, parse_value
+from neurojoint.queries.selection import Selection, _Field
 
 
 @dataclass(frozen=True)

@@ -2,61 +2,27 @@
 
 from __future__ import annotations
 
-import datetime
 import json
-import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from neurojoint.database.definitions import Column, definition_of, master_of, parts_of
+from neurojoint.database.tables.expressions import restricted
+from neurojoint.database.values import BOOLEANS, parse_number, parse_value
 from neurojoint.errors import UsageError, unknown_name
+from neurojoint.schemas import catalog
 
 _CONDITION = re.compile(
     r"\s*(?P<name>[^<>=!]+?)\s*(?P<operator>!=|<>|<=|>=|==|=|<|>)\s*(?P<value>.*?)\s*", re.DOTALL
 )
 BOOKKEEPING = ("source_hash", "source_stamp", "ingest_id", "ingest_version", "params_hash", "code_version")
-_BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
 def condition_name(condition: str) -> str | None:
     match = _CONDITION.fullmatch(condition)
     return match["name"] if match else None
-
-
-def parse_value(column: Column, text: str) -> Any:
-    """Typed text as a value of the column's type."""
-    if column.choices and text not in column.choices:
-        raise unknown_name(f"value of {column.name}", text, column.choices)
-    parsers: dict[str, tuple[Any, str]] = {
-        "text": (str, "text"),
-        "integer": (_number, "a number"),
-        "float": (_number, "a number"),
-        "bool": (lambda word: _BOOLEANS[word.lower()], "true or false"),
-        "date": (datetime.date.fromisoformat, "a date such as 2024-03-01"),
-        "datetime": (_local_time, "a date or a time such as 2024-03-01T10:30, without a zone"),
-    }
-    if column.kind not in parsers:
-        raise UsageError(f"{column.name} holds arrays or JSON, which cannot be compared. Use another column.")
-    parse, expected = parsers[column.kind]
-    try:
-        return parse(text)
-    except (KeyError, ValueError):
-        raise UsageError(f"{column.name} takes {expected}, not {text!r}.") from None
-
-
-def _number(text: str) -> int | float:
-    if not math.isfinite(float(text)) or "_" in text:
-        raise ValueError(text)
-    return int(text) if re.fullmatch(r"[-+]?\d{1,18}", text) else float(text)
-
-
-def _local_time(text: str) -> datetime.datetime:
-    time = datetime.datetime.fromisoformat(text)
-    if time.tzinfo:
-        raise ValueError(text)
-    return time
 
 
 @dataclass(frozen=True)
@@ -278,13 +244,18 @@ class Selection:
             return f"{column} {operator} {literal(value)}"
         as_text = f"p.value_text {operator} {literal(text)}"
         try:
-            number = int(_BOOLEANS[text.lower()]) if text.lower() in ("true", "false") else _number(text)
+            number = int(BOOLEANS[text.lower()]) if text.lower() in ("true", "false") else parse_number(text)
         except ValueError:
             return as_text
         as_number = f"p.value_number {operator} {literal(number)}"
         if operator == "=":
             return as_text if quoted else f"{as_number} OR {as_text}"
         return f"{as_number} OR p.value_text = {literal('inf' if '>' in operator else '-inf')}"
+
+
+def where(query: Any, conditions: Sequence[str]) -> Any:
+    table = type(query)
+    return query & restricted(table(), Selection(table, conditions).membership_sql()).proj()
 
 
 def _upstream(table: Any) -> list[_Source]:
@@ -305,8 +276,6 @@ def _upstream(table: Any) -> list[_Source]:
 
 def score_tables(table: Any) -> list[Any]:
     """The computed tables with a row for each row of this one, such as each unit, and each parameter set."""
-    from neurojoint.schemas import catalog
-
     key, computed = definition_of(table).key, catalog.computed_tables()
     if len(key) <= 2 or table in computed:
         return []

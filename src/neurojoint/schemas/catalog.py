@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 from typing import Any
 
 from neurojoint.database.definitions import master_of, parts_of
@@ -12,8 +11,19 @@ from neurojoint.errors import unknown_name
 from neurojoint.schemas import derived, ephys, imaging, log, session, workers
 from neurojoint.schemas.derived.base import Computed
 
-for _module in derived.MODULES:
-    importlib.import_module(f"{derived.__name__}.{_module}")
+# A line for each module of computed tables. Workers take them in this order.
+# isort: off
+import neurojoint.schemas.derived.lfp
+import neurojoint.schemas.derived.ripples
+import neurojoint.schemas.derived.bands
+import neurojoint.schemas.derived.spectra
+import neurojoint.schemas.derived.rate_maps
+import neurojoint.schemas.derived.bins
+import neurojoint.schemas.derived.unit_metrics
+import neurojoint.schemas.derived.psth
+import neurojoint.schemas.derived.calcium
+import neurojoint.schemas.derived.roi_activity  # noqa: F401
+# isort: on
 
 TRANSIENT = "jobs"
 # A schema's name in the database is the prefix, an underscore and this.
@@ -49,6 +59,12 @@ def master_tables() -> list[Any]:
     return [table for table in all_tables() if master_of(table) is None]
 
 
+def public_tables() -> dict[str, Any]:
+    """Those that `neurojoint` exports, by name."""
+    tables = [table for table in lasting_tables() if master_of(table) is None]
+    return {table.__name__: table for table in tables if not issubclass(table, ParameterTable)}
+
+
 def computed_tables() -> list[Any]:
     return [table for table in all_tables() if issubclass(table, Computed)]
 
@@ -67,7 +83,18 @@ def find_table(name: str, among: list[Any] | None = None) -> Any:
 
 
 def add_params(table: Any, name: str, /, **changes: Any) -> bool:
-    """Adds a parameter set to a computed table, given as its class or name. Parameters that `changes` does
-    not name are as in `default`. Returns False if the same set was there already."""
+    """Adds a parameter set to a computed table. A set never changes once it exists.
+
+    Args:
+        table: The computed table, as its class or its name.
+        name: The new set's name.
+        **changes: The parameters that differ from those of `default`.
+
+    Returns:
+        False if the same set was there already.
+
+    Example:
+        >>> nj.add_params("RateMap", "fine", bins=80, smooth=2)
+    """
     computed = find_table(table, computed_tables()) if isinstance(table, str) else table
     return computed.parameters.add(name, **changes)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -10,10 +9,10 @@ from typing import Any
 import datajoint as dj
 from datajoint.user_tables import PartMeta, TableMeta, supported_class_attrs
 
-from neurojoint.database.definitions import master_of
-from neurojoint.database.tables.expressions import Query, restricted
+from neurojoint.database.definitions import definition_of, master_of
+from neurojoint.database.tables.expressions import Query
+from neurojoint.database.tables.registry import OPERATIONS
 from neurojoint.errors import NeurojointError, UsageError
-from neurojoint.queries.selection import Selection
 
 # These work on a table's class as well as on an instance, as DataJoint's own methods do.
 supported_class_attrs.update({"where", "to_xarray", "plot"})
@@ -33,16 +32,34 @@ class Table(Query, dj.Table):
         return self._heading if self.connection else None
 
     def where(self, *conditions: str) -> Any:
-        """Restricts as `neurojoint query --where` does: by columns, properties and upstream columns.
+        """Restricts by columns, properties and upstream columns, as `neurojoint query --where` does.
 
-        For example `Unit.where("species=Mus musculus", "n_spikes>100")`.
+        Args:
+            *conditions: Each is `name=value`, or has one of `!=`, `<`, `<=`, `>` and `>=`. All must hold.
+
+        Returns:
+            The restricted table.
+
+        Example:
+            >>> nj.Unit.where("species=Mus musculus", "n_spikes>100")
         """
-        matching = restricted(type(self)(), Selection(type(self), conditions).membership_sql())
-        return self & matching.proj()
+        return OPERATIONS["where"](self, conditions)
 
-    def plot(self, *args: Any, **options: Any) -> Any:
-        """Draws the restricted table and returns the Matplotlib axes."""
-        return importlib.import_module("neurojoint.plots").plot_table(self, *args, **options)
+    def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
+        """Draws the selected rows of one session.
+
+        Args:
+            kind: Which of the table's plots; by default its first.
+            ax: Matplotlib axes to draw into, in place of a new figure.
+            **options: Those of the plot, such as `start`, `stop` or `align`.
+
+        Returns:
+            The axes; for a plot of several panels, an array of them.
+
+        Example:
+            >>> (nj.Unit & {"session": "arena1", "unit": 0}).plot("raster", align="cue")
+        """
+        return OPERATIONS["plot"](self, kind, ax=ax, **options)
 
     def _insert_rows(self, rows: Iterable[Any], *options: Any) -> None:
         rows = list(rows)
@@ -63,9 +80,19 @@ class Table(Query, dj.Table):
     def delete(
         self, transaction: bool = True, prompt: bool | None = None, part_integrity: str = "enforce"
     ) -> int:
-        """Deletes these rows and all that depend on them, after asking unless `prompt` is False.
+        """Deletes these rows and all that depend on them, by the rules of `neurojoint delete`. It is logged.
 
-        It is logged, keeps to the rules of `neurojoint delete`, and always runs in a transaction.
+        Args:
+            transaction: Ignored: it always runs in one.
+            prompt: Whether to list the rows and ask first; by default as DataJoint's `safemode` says.
+            part_integrity: Where a master would lose only some parts: "enforce" refuses, "cascade" deletes
+                the master too, and "ignore" goes ahead.
+
+        Returns:
+            How many rows of this table went.
+
+        Example:
+            >>> (nj.LFP & {"session": "arena1"}).delete(prompt=False)
         """
         self._refuse_ignored_names()
         # DataJoint's cascade mangles % and subqueries in a restriction; plain keys are safe.
@@ -73,8 +100,7 @@ class Table(Query, dj.Table):
         if not keys:
             return 0
         ask = dj.config["safemode"] if prompt is None else prompt
-        removal = importlib.import_module("neurojoint.lab.removal")  # which imports every table
-        return removal.delete_rows(type(self), keys, ask, part_integrity)
+        return OPERATIONS["delete"](type(self), keys, ask, part_integrity)
 
     def _refuse_ignored_names(self) -> None:
         if self._ignored_names:
@@ -100,6 +126,21 @@ class _PartMeta(PartMeta):
     def table_name(cls) -> str | None:
         master = master_of(cls)
         return master and f"{master.table_name}__{_snake_case(cls.__name__)}"
+
+
+class Holds:
+    """Says that a table's rows are the items of a record's `field`: a session's, or for a part its master's.
+
+    A column holds the item's field of the same name, or of the name that `renamed` gives for the column.
+    """
+
+    def __init__(self, field: str, record: type | None = None, **renamed: str) -> None:
+        self.field, self.record, self._renamed = field, record, renamed
+
+    def fields_by_column(self, table: Any) -> dict[str, str]:
+        fields = getattr(self.record, "__dataclass_fields__", ())
+        names = {column: self._renamed.get(column, column) for column in definition_of(table).columns}
+        return {column: name for column, name in names.items() if name in fields}
 
 
 class Manual(Table, dj.Manual, metaclass=MasterMeta):

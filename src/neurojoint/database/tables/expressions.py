@@ -26,6 +26,11 @@ class Query(QueryExpression):
 
     _ignored_names: frozenset[str] = frozenset()
 
+    @property
+    def is_limited(self) -> bool:
+        """Whether `dj.Top` has cut it to some rows."""
+        return self._top is not None
+
     def join(self, other: Any, *arguments: Any, **options: Any) -> Any:
         with _namesakes_explained(self, other):
             return _as_query(super().join(other, *arguments, **options))

@@ -13,9 +13,9 @@ from datajoint.errors import DuplicateError
 
 from neurojoint.database.definitions import Column, definition_of
 from neurojoint.database.tables.base import Manual
+from neurojoint.database.values import parse_value
 from neurojoint.database.writing import insert_rows
 from neurojoint.errors import NeurojointError, UsageError, unknown_name
-from neurojoint.queries.selection import parse_value
 
 # A parameter table's definition is its comment, these columns, then one column for each parameter.
 PARAMS_COLUMNS = """

@@ -3,18 +3,3 @@
 import datajoint as dj
 
 schema = dj.Schema()
-
-MODULES: tuple[str, ...] = (
-    # Signals
-    "lfp",
-    "ripples",
-    "bands",
-    "spectra",
-    # Spikes and activity
-    "rate_maps",
-    "bins",
-    "unit_metrics",
-    "psth",
-    "calcium",
-    "roi_activity",
-)

@@ -32,12 +32,18 @@ def jobs_of(parameters: Any, *conditions: str, owner: Any = Session) -> Any:
     return restricted(owner.proj() * parameters, *conditions, *waits).proj()
 
 
+def observed_intervals(key: Key) -> list[np.ndarray]:
+    """When each unit of a session was observed, in unit order: merged (interval, 2) arrays."""
+    recorded = (Session & session_of(key)).fetch1("recorded")
+    fallback = np.empty((0, 2)) if recorded is None else recorded.load()
+    rows = (Unit & session_of(key)).proj("observed").to_dicts()
+    return [fallback if row["observed"] is None else row["observed"].load() for row in rows]
+
+
 def fetch_spikes(key: Key) -> tuple[list[np.ndarray], Observation]:
     """Every unit's spike times in unit order, and when each was observed."""
-    from neurojoint.lab import fetching  # which imports every table, this module's users too
-
     trains = [row["spike_times"].load() for row in (Unit & session_of(key)).proj("spike_times").to_dicts()]
-    return trains, Observation.of(fetching.observed_intervals(key), trains)
+    return trains, Observation.of(observed_intervals(key), trains)
 
 
 def cell_by_cell(
