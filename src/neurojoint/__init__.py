@@ -18,7 +18,10 @@ from neurojoint.errors import InputError, NeurojointError, UsageError  # noqa: F
 # Our own settings configure DataJoint.
 warnings.filterwarnings("ignore", "No datajoint.json found")
 
-_BESIDES_TABLES = ["__version__", "InputError", "NeurojointError", "UsageError", "connect", "user_schema", "add_params", "ingest_sessions", "populate_tables", "ConvertToNWB", "convert_data_to_nwb", "find_dir_to_convert", "extract_epochs", "to_pynapple"]  # fmt: skip
+_BESIDES_TABLES = """
+    __version__ InputError NeurojointError UsageError connect user_schema add_params ingest_sessions
+    populate_tables ConvertToNWB convert_data_to_nwb find_dir_to_convert extract_epochs to_pynapple
+"""
 
 
 def __getattr__(name: str) -> Any:
@@ -53,4 +56,4 @@ def _tables() -> dict[str, Any]:
 
 
 def __dir__() -> list[str]:
-    return [*_BESIDES_TABLES, *_tables()]
+    return [*_BESIDES_TABLES.split(), *_tables()]

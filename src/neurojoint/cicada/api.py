@@ -19,12 +19,21 @@ def convert_data_to_nwb(
     converters_dir: str | PathLike[str] | None = None,
     metadata: Mapping[str, Any] | None = None,
 ) -> Path:
-    """Converts one session folder and returns the path of the new NWB file.
+    """Converts one session folder. What was assumed or left out is logged as warnings.
 
-    `default_convert_to_nwb_yml_file` is the configuration, or None for neurojoint's; a folder's own
-    `create_nwb_data` file replaces it. `converters_dir` holds your own converter classes. `metadata`
-    overrides keys of the session and subject files. What was assumed or left out is logged as warnings.
-    Raises `InputError` for a file that cannot be used, and then writes nothing.
+    Args:
+        data_to_convert_dir: The session's folder.
+        default_convert_to_nwb_yml_file: The configuration, or None for neurojoint's. A folder's own
+            `create_nwb_data` file replaces it.
+        nwb_files_dir: Where the NWB file goes.
+        converters_dir: Holds your own converter classes.
+        metadata: Overrides keys of the session and subject files.
+
+    Returns:
+        The path of the new file. For a file that cannot be used it raises `InputError` and writes nothing.
+
+    Example:
+        >>> [nj.convert_data_to_nwb(folder, None, "nwb") for folder in nj.find_dir_to_convert(".")]
     """
     from neurojoint.cicada.engine import convert_folder
 

@@ -19,8 +19,16 @@ def find_dir_to_convert(
     keywords: Sequence[Sequence[str]] = (("session_data",), ("subject_data",)),
     extensions: Sequence[str] = YAML,
 ) -> list[str]:
-    """The folders at any depth that have, for each group of `keywords`, a file whose name holds every
-    keyword of the group and ends in one of `extensions`. Sorted; hidden folders are skipped."""
+    """The CICADA session folders at any depth, sorted. Hidden folders are skipped.
+
+    Args:
+        dir_to_explore: Where to search.
+        keywords: For each group, a folder needs a file whose name holds every keyword of the group.
+        extensions: How such a file's name may end.
+
+    Example:
+        >>> nj.find_dir_to_convert(".")
+    """
     groups = [keywords] if isinstance(keywords, str) else keywords
     return [
         str(folder)

@@ -20,15 +20,23 @@ _CICADA_MODULES = ("cicada.preprocessing.convert_to_nwb", "convert_to_nwb")
 class ConvertToNWB:
     """The base of your own converters. `convert` adds to `self.nwb_file`, a `pynwb.NWBFile`.
 
-    Its keyword arguments are those of the class's entry in the configuration. Later converters can ask
-    for any attribute with `from_other_converter`.
+    Later converters can ask for any attribute with `from_other_converter`.
     """
 
     def __init__(self, nwb_file: Any) -> None:
         self.nwb_file = nwb_file
 
     def convert(self, **kwargs: Any) -> None:
-        """Override this. It does nothing here, so calling it through `super()` is optional."""
+        """Override this to add to `self.nwb_file`. It does nothing here.
+
+        Args:
+            **kwargs: Those of the class's entry in the configuration.
+
+        Example:
+            >>> class ConvertNotes(nj.ConvertToNWB):
+            ...     def convert(self, **kwargs):
+            ...         self.nwb_file.notes = kwargs["text"]
+        """
 
 
 def module_name(class_name: str) -> str:

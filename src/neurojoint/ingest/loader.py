@@ -13,7 +13,6 @@ import numpy as np
 
 from neurojoint import records
 from neurojoint._version import __version__
-from neurojoint.analysis import intervals
 from neurojoint.database.connection import Connection
 from neurojoint.database.writing import writing
 from neurojoint.errors import InputError, NeurojointError
@@ -160,7 +159,7 @@ class Loader:
         connection, record, key = self._connection, parsed.record, parsed.key
         details = subject_details(key["subject"], record) if connection else {}
         rows = SessionRows(record, key, parsed.files)
-        session_row = rows.fitted(Session, _session_columns(parsed))
+        session_row = rows.fitted(Session, rows.columns(Session, record) | _session_columns(parsed))
         rows.closing_rows()
         if connection is None or self._dry_run:
             return rows
@@ -220,19 +219,9 @@ def _clash(parsed: _Parsed, rival: dict[str, Any], *, in_this_run: bool) -> Inpu
 
 
 def _session_columns(parsed: _Parsed) -> dict[str, Any]:
-    record = parsed.record
-    offset = record.start_time.utcoffset() if record.start_time else None
     return {
         **parsed.key,
-        "session_name": record.name,
         "format": parsed.found.format,
-        "session_start": record.start_time.replace(tzinfo=None) if record.start_time else None,
-        "utc_offset": None if offset is None else round(offset.total_seconds()),
-        "session_description": record.description,
-        "experimenter": record.experimenter,
-        "age": record.age,
-        "recorded": record.recorded,
-        "recorded_duration": None if record.recorded is None else intervals.duration(record.recorded),
         "source_path": str(parsed.found.source.path),
         "source_hash": parsed.content_hash,
         "source_stamp": parsed.stamp,

@@ -28,6 +28,9 @@ def normalize(session: records.Session, options: Options) -> None:
     _apply_options(session, options)
     _sort_spikes(session)
     _tidy_trials(session)
+    # A pair that is listed both as detected and as accepted is accepted.
+    links = sorted(session.connections, key=lambda link: link.accepted)
+    session.connections = list({(link.pre_unit, link.post_unit, link.kind): link for link in links}.values())
     for events in session.events:
         _tidy_events(events, session)
     for position in session.positions:

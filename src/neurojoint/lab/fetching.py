@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import datetime
 from collections import defaultdict
-from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from neurojoint import records
-from neurojoint.database.definitions import definition_of, master_of
+from neurojoint.database.definitions import definition_of
+from neurojoint.database.store import ArrayRef
 from neurojoint.database.tables.properties import properties_by_owner
 from neurojoint.database.tables.series import one_row, timing_of
-from neurojoint.schemas import ephys, imaging
-from neurojoint.schemas import session as core
+from neurojoint.schemas import catalog
+from neurojoint.schemas.session import Event, EventType, Session, SourceFile, Subject, samples_of, session_of
 
 Row = dict[str, Any]
 
@@ -22,259 +23,106 @@ Row = dict[str, Any]
 def fetch_session(key: Any, *, verify_wideband: bool = True) -> records.Session:
     """`key` is any restriction that selects one session. Large arrays come as memory maps, and raw data
     as FileArrays that have been checked against their fingerprints."""
-    with core.Session().connection.snapshot():
-        row = one_row(core.Session & key)
-        key = core.session_of(row)
-        properties = properties_by_owner(core.Session, key)[()]
-        start = row["session_start"]
+    with Session().connection.snapshot():
+        row = one_row(Session & key)
+        key = session_of(row)
+        session = records.Session(**_fields(Session, row), properties=properties_by_owner(Session, key)[()])
+        session.name, session.subject = row["session"], _subject(key, session.properties)
+        session.start_time = start = row["session_start"]
         if start and row["utc_offset"] is not None:
-            start = start.replace(tzinfo=datetime.timezone(datetime.timedelta(seconds=row["utc_offset"])))
-        session = records.Session(
-            name=row["session"],
-            subject=_subject(key, properties),
-            start_time=start,
-            description=row["session_description"],
-            experimenter=row["experimenter"],
-            age=row["age"],
-            recorded=_loaded(row["recorded"]),
-            properties=properties,
-            notes=[note["note_text"] for note in (core.Session.Note & key).to_dicts()],
-        )
-        _fetch_trials_and_events(key, session)
-        _fetch_series(key, session)
-        _fetch_ephys(key, session, verify_wideband)
-        _fetch_imaging(key, session)
+            zone = datetime.timezone(datetime.timedelta(seconds=row["utc_offset"]))
+            session.start_time = start.replace(tzinfo=zone)
+        session.notes = [note["note_text"] for note in (Session.Note & key).to_dicts()]
+        session.raw_files = [
+            records.RawFile(path=_path(file), description=file["file_description"])
+            for file in (SourceFile & key & "file_description IS NOT NULL").to_dicts()
+        ]
+        for table in catalog.record_tables():
+            setattr(session, table.holds.field, _records(table, key, verify_wideband))
     return session
-
-
-def _loaded(reference: Any) -> Any:
-    return None if reference is None else reference.load()
-
-
-def _mapped(samples: Any) -> Any:
-    return samples if isinstance(samples, records.FileArray) else samples.load(mmap_mode="r")
-
-
-def _rows(table: Any, key: Row) -> Iterator[tuple[Row, records.Properties]]:
-    properties = properties_by_owner(table, key)
-    own_key = definition_of(table).key[2:]
-    for row in (table & key).to_dicts():
-        yield row, properties[tuple(row[name] for name in own_key)]
-
-
-def _by_owner(part: Any, key: Row) -> defaultdict[Any, list[Row]]:
-    owner = definition_of(master_of(part)).key[2]
-    found = defaultdict(list)
-    for row in (part & key).to_dicts():
-        found[row[owner]].append(row)
-    return found
 
 
 def _subject(key: Row, session_properties: records.Properties) -> records.Subject:
     """What the session's own source said of the subject, else what other sessions did."""
-    row = (core.Subject & {"subject": key["subject"]}).fetch1()
-    names = ("species", "strain", "genotype", "sex", "date_of_birth")
+    row = (Subject & {"subject": key["subject"]}).fetch1()
+    names = [name for name in row if not name.startswith("subject")]
     details: Row = {name: session_properties.pop(f"subject.{name}", row[name]) for name in names}
     if isinstance(details["date_of_birth"], str):
         details["date_of_birth"] = datetime.datetime.fromisoformat(details["date_of_birth"]).date()
     return records.Subject(name=row["subject_name"], **details)
 
 
-def _fetch_trials_and_events(key: Row, session: records.Session) -> None:
-    types = _by_owner(core.Trial.Type, key)
-    for row, properties in _rows(core.Trial, key):
-        session.trials.append(
-            records.Trial(
-                start=row["start"],
-                stop=row["stop"],
-                source_id=row["source_trial"],
-                types=[label["trial_type"] for label in types[row["trial"]]],
-                properties=properties,
-            )
-        )
-    events = defaultdict(list)
-    for row, properties in _rows(core.Event, key):
-        events[row["event_type"]].append((row, properties))
-    for row, properties in _rows(core.EventType, key):
-        listed = events[row["event_type"]]
-        start, stop, peak, trial = (
-            np.array([event[name] for event, _ in listed], dtype=np.float64)
-            for name in ("start", "stop", "peak", "trial")
-        )
-        columns = dict.fromkeys(name for _, fields in listed for name in fields)
-        session.events.append(
-            records.EventSeries(
-                name=row["event_type"],
-                kind=row["kind"],
-                start=start,
-                stop=None if np.isnan(stop).all() else stop,
-                peak=None if np.isnan(peak).all() else peak,
-                trial=np.nan_to_num(trial, nan=-1).astype(np.int64),
-                description=row["description"],
-                columns={name: [fields.get(name) for _, fields in listed] for name in columns},
-                properties=properties,
-            )
-        )
+def _records(table: Any, key: Row, verify_wideband: bool) -> list[Any]:
+    own_key = definition_of(table).key[2:]
+    properties = properties_by_owner(table, key) if hasattr(table, "Property") else None
+    parts = {part: _rows_by(part, key, own_key[0]) for part in catalog.record_tables(table)}
+    events = _event_fields(key) if table is EventType else None
+    found = []
+    for row in _main_first((table & key).to_dicts()):
+        fields = _fields(table, row, verify_wideband)
+        fields |= {part.holds.field: _items(part, rows[row[own_key[0]]]) for part, rows in parts.items()}
+        if properties is not None:
+            fields["properties"] = properties[tuple(row[name] for name in own_key)]
+        if events is not None:
+            fields |= events[row["event_type"]] | {"name": row["event_type"]}
+        found.append(table.holds.item(**fields))
+    return found
 
 
-def _described(row: Row, properties: records.Properties) -> Row:
-    return {
-        "timing": timing_of(row),
-        "unit": row["data_unit"],
-        "description": row["description"],
-        "properties": properties,
-    }
+def _items(part: Any, rows: list[Row]) -> Any:
+    kind, last = part.holds.item, definition_of(part).key[-1]
+    if kind is str:
+        return [row[last] for row in rows]
+    if kind is dict:
+        return {row[last]: row["data"].load() for row in rows}
+    return [_path(row) if kind is Path else kind(**_fields(part, row)) for row in _main_first(rows)]
 
 
-def _fetch_series(key: Row, session: records.Session) -> None:
-    for row, properties in sorted(_rows(core.Position, key), key=lambda found: not found[0]["is_main"]):
-        session.positions.append(
-            records.Position(name=row["position"], data=row["data"].load(), **_described(row, properties))
-        )
-    for row, properties in _rows(core.TimeSeries, key):
-        session.series.append(
-            records.TimeSeries(
-                name=row["series"],
-                kind=row["kind"],
-                data=_mapped(core.samples_of(row)),
-                gain=row["gain"],
-                offset=row["data_offset"],
-                labels=None if row["labels"] is None else row["labels"].load().tolist(),
-                **_described(row, properties),
-            )
-        )
-    for row in (core.SourceFile & key & "file_description IS NOT NULL").to_dicts():
-        path = (core.SourceFile & key & {"file": row["file"]}).local_path()
-        session.raw_files.append(records.RawFile(path=path, description=row["file_description"]))
+def _fields(table: Any, row: Row, verify_wideband: bool = True) -> Row:
+    known = table.holds.item.__dataclass_fields__
+    fields = {"name": row[definition_of(table).key[-1]]} if "name" in known else {}
+    for column, name in table.holds.fields_by_column(table).items():
+        value = row[column]
+        if column == "data" and row.get("file") is not None:
+            value = samples_of(row, verify=verify_wideband or row["kind"] != "wideband")
+        elif isinstance(value, ArrayRef):
+            value = value.load(mmap_mode="r" if column == "data" and "is_main" not in row else None)
+            value = value.tolist() if value.dtype.kind == "U" and column != "data" else value
+        fields[name] = value
+    if "timing" in known:
+        fields["timing"] = timing_of(row)
+    if "shape" in known and row["n_rows"] is not None:
+        fields["shape"] = row["n_rows"], row["n_columns"]
+    return fields
 
 
-def _fetch_ephys(key: Row, session: records.Session, verify_wideband: bool) -> None:
-    for row, properties in _rows(ephys.Probe, key):
-        session.probes.append(
-            records.Probe(name=row["probe_name"], description=row["probe_description"], properties=properties)
-        )
-    tags = _by_owner(ephys.Channel.Tag, key)
-    for row, properties in _rows(ephys.Channel, key):
-        session.channels.append(
-            records.Channel(
-                probe=row["probe"],
-                source_id=row["source_channel"],
-                group=row["electrode_group"],
-                x=row["x"],
-                y=row["y"],
-                z=row["z"],
-                region=row["region"],
-                tags=[label["tag"] for label in tags[row["channel"]]],
-                properties=properties,
-            )
-        )
-    for row, properties in _rows(ephys.Recording, key):
-        session.recordings.append(
-            records.Recording(
-                name=row["recording"],
-                kind=row["kind"],
-                data=_mapped(core.samples_of(row, verify=verify_wideband or row["kind"] != "wideband")),
-                channels=row["channels"].load(),
-                gain=row["gain"].load(),
-                offset=row["data_offset"],
-                **_described(row, properties),
-            )
-        )
-    session.units = list(_units(key))
-    for row in (ephys.UnitConnection & key).to_dicts():
-        session.connections.append(records.Connection(**{name: row[name] for name in row if name not in key}))
-    for row, properties in _rows(ephys.SourceMap, key):
-        session.source_maps.append(
-            records.SourceMap(
-                name=row["source_map"],
-                conditions=row["conditions"].load().tolist(),
-                properties=properties,
-                **{name: _loaded(row[name]) for name in ("rates", "units", "x", "y")},
-            )
-        )
+def _event_fields(key: Row) -> defaultdict[str, Row]:
+    properties, none = properties_by_owner(Event, key), np.empty(0)
+    found: defaultdict[str, Row] = defaultdict(lambda: {"start": none, "trial": none.astype(np.int64)})
+    for event_type, rows in _rows_by(Event, key, "event_type").items():
+        fields = found[event_type]
+        for name in rows[0].keys() - definition_of(Event).key:
+            values = np.array([row[name] for row in rows], dtype=np.float64)
+            if name == "trial":
+                fields[name] = np.nan_to_num(values, nan=-1).astype(np.int64)
+            elif not np.isnan(values).all():
+                fields[name] = values
+        listed = [properties[event_type, row["event"]] for row in rows]
+        names = dict.fromkeys(name for own in listed for name in own)
+        fields["columns"] = {name: [own.get(name) for own in listed] for name in names}
+    return found
 
 
-def _units(key: Row) -> Iterator[records.Unit]:
-    waveforms, features = _by_owner(ephys.Unit.Waveform, key), _by_owner(ephys.Unit.SpikeFeature, key)
-    for row, properties in _rows(ephys.Unit, key):
-        yield records.Unit(
-            spike_times=row["spike_times"].load(),
-            source_id=row["source_unit"],
-            peak_channel=row["peak_channel"],
-            group=row["electrode_group"],
-            region=row["region"],
-            cell_type=row["cell_type"],
-            observed=_loaded(row["observed"]),
-            properties=properties,
-            spike_features={feature["feature"]: feature["data"].load() for feature in features[row["unit"]]},
-            waveforms=[
-                records.Waveform(
-                    name=shape["waveform"],
-                    rate=shape["rate"],
-                    start=shape["start"],
-                    unit=shape["data_unit"],
-                    **{name: _loaded(shape[name]) for name in ("mean", "std", "channels")},
-                )
-                for shape in sorted(waveforms[row["unit"]], key=lambda shape: not shape["is_main"])
-            ],
-        )
+def _rows_by(table: Any, key: Row, column: str) -> defaultdict[Any, list[Row]]:
+    found = defaultdict(list)
+    for row in (table & key).to_dicts():
+        found[row[column]].append(row)
+    return found
 
 
-def _frame_size(row: Row) -> tuple[int, int] | None:
-    return None if row["n_rows"] is None else (row["n_rows"], row["n_columns"])
+def _main_first(rows: list[Row]) -> list[Row]:
+    return sorted(rows, key=lambda row: not row.get("is_main"))
 
 
-def _fetch_imaging(key: Row, session: records.Session) -> None:
-    images = _by_owner(imaging.ImagingPlane.Image, key)
-    for row, properties in _rows(imaging.ImagingPlane, key):
-        session.planes.append(
-            records.ImagingPlane(
-                name=row["plane_name"],
-                shape=_frame_size(row),
-                frame_rate=row["frame_rate"],
-                indicator=row["indicator"],
-                region=row["region"],
-                images={image["image"]: image["data"].load() for image in images[row["plane"]]},
-                properties=properties,
-            )
-        )
-    for row, properties in _rows(imaging.ROI, key):
-        session.rois.append(
-            records.ROI(
-                plane=row["plane"],
-                segmentation=row["segmentation"],
-                source_id=row["source_roi"],
-                is_cell=row["is_cell"],
-                cell_type=row["cell_type"],
-                properties=properties,
-                **{name: _loaded(row[name]) for name in ("pixels", "weights", "outline")},
-            )
-        )
-    for row, properties in _rows(imaging.Traces, key):
-        session.traces.append(
-            records.Traces(
-                name=row["traces"],
-                kind=row["kind"],
-                data=_mapped(row["data"]),
-                rois=row["rois"].load(),
-                **_described(row, properties),
-            )
-        )
-    parts = _by_owner(imaging.Movie.File, key)
-    for row, properties in _rows(imaging.Movie, key):
-        files = [
-            (core.SourceFile & key & {"file": part["file"]}).local_path() for part in parts[row["movie"]]
-        ]
-        session.movies.append(
-            records.Movie(
-                name=row["movie"],
-                kind=row["kind"],
-                files=files,
-                timing=timing_of(row),
-                dataset=row["dataset"],
-                shape=_frame_size(row),
-                plane=row["plane"],
-                description=row["description"],
-                properties=properties,
-            )
-        )
+def _path(row: Row) -> Path:
+    return (SourceFile & session_of(row) & {"file": row["file"]}).local_path()

@@ -59,6 +59,12 @@ def master_tables() -> list[Any]:
     return [table for table in all_tables() if master_of(table) is None]
 
 
+def record_tables(master: Any = None) -> list[Any]:
+    """The tables that hold a session's lists of records, or the parts that hold those of a master's."""
+    tables = parts_of(master) if master else master_tables()
+    return [table for table in tables if hasattr(table, "holds") and table.holds.field]
+
+
 def public_tables() -> dict[str, Any]:
     """Those that `neurojoint` exports, by name."""
     tables = [table for table in lasting_tables() if master_of(table) is None]

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import datajoint as dj
+import numpy as np
 
+from neurojoint import records
+from neurojoint.analysis import intervals
 from neurojoint.database.tables import series
-from neurojoint.database.tables.base import Manual, Part, PropertyPart
-from neurojoint.schemas.session import SAMPLED_COLUMNS, Session, SourceFile, samples_of  # noqa: F401
+from neurojoint.database.tables.base import Holds, Manual, Part, PropertyPart
+from neurojoint.schemas.session import Session, SourceFile, samples_of  # noqa: F401
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,6 +29,7 @@ class Probe(Manual):
     probe_name               : varchar(255)
     probe_description = null : varchar(2000)
     """
+    holds = Holds("probes", records.Probe, probe_name="name", probe_description="description")
 
     class Property(PropertyPart):
         pass
@@ -46,6 +50,7 @@ class Channel(Manual):
     z = null               : float64
     region = null          : varchar(255)
     """
+    holds = Holds("channels", records.Channel, source_channel="source_id", electrode_group="group")
 
     class Tag(Part):
         definition = """
@@ -53,6 +58,7 @@ class Channel(Manual):
         -> master
         tag : varchar(128)
         """
+        holds = Holds("tags", str)
 
     class Property(PropertyPart):
         pass
@@ -60,23 +66,49 @@ class Channel(Manual):
 
 @schema
 class Recording(Manual):
-    definition = f"""
+    definition = """
     # Extracellular voltage as the source holds it
     -> Session
-    recording  : varchar(128)
+    recording          : varchar(128)
     ---
-    kind       : enum('wideband', 'lfp')
-    n_channels : int32
-    channels   : <npy@arrays>   # the channel of each column
-    gain       : <npy@arrays>   # of each column
-    {SAMPLED_COLUMNS}
+    kind               : enum('wideband', 'lfp')
+    n_channels         : int32
+    channels           : <npy@arrays>   # the channel of each column
+    gain               : <npy@arrays>   # of each column
+    data = null        : <npy@arrays>   # as the source stores it; null when it stays in a raw file
+    -> [nullable] SourceFile
+    layout = null      : json           # of the samples in the raw file
+    data_unit          : varchar(64)    # of data * gain + data_offset
+    data_offset        : float64
+    description = null : varchar(2000)
+    n_samples          : int64
+    start = null       : float64        # s, of the first sample; null when the times are unknown
+    stop = null        : float64        # s, of the last sample
+    rate = null        : float64        # Hz, where sampling is regular apart from gaps
+    segments = null    : <npy@arrays>   # where it has gaps, (stretch, 2): first sample and its time
+    timestamps = null  : <npy@arrays>   # s, where sampling is irregular
     """
+    holds = Holds("recordings", records.Recording, data_unit="unit", data_offset="offset")
+
+    @staticmethod
+    def summary_columns(recording: records.Recording, _: records.Session) -> dict[str, Any]:
+        channels = np.asarray(recording.channels, dtype=np.int64)
+        gain = np.broadcast_to(np.ravel(recording.gain).astype(np.float64), len(channels))
+        return {"n_channels": len(channels), "channels": channels, "gain": gain}
 
     class Property(PropertyPart):
         pass
 
     def to_xarray(self, start: float | None = None, stop: float | None = None) -> xr.DataArray:
-        """(time, channel) of one recording, optionally only from `start` up to `stop`."""
+        """(time, channel) of one recording, in its unit.
+
+        Args:
+            start: The first time to include, in seconds; by default the beginning.
+            stop: The first time to leave out; by default the end.
+
+        Example:
+            >>> (nj.Recording & {"session": "arena1", "kind": "wideband"}).to_xarray(0, 0.5)
+        """
         row = series.one_row(self)
         window, values = series.read_scaled(row, samples_of(row), row["gain"].load(), start, stop)
         values = values.reshape(len(values), row["n_channels"])
@@ -101,6 +133,13 @@ class Unit(Manual):
     cell_type = null       : varchar(255)   # as the source labels it
     index (region)
     """
+    holds = Holds("units", records.Unit, source_unit="source_id", electrode_group="group")
+
+    @staticmethod
+    def summary_columns(unit: records.Unit, session: records.Session) -> dict[str, Any]:
+        observed = session.recorded if unit.observed is None else unit.observed
+        duration = 0.0 if observed is None else intervals.duration(observed)
+        return {"n_spikes": np.asarray(unit.spike_times).size, "observed_duration": duration}
 
     class Waveform(Part):
         definition = """
@@ -116,6 +155,7 @@ class Unit(Manual):
         start = null    : float64        # s from the spike to the first sample
         data_unit       : varchar(64)
         """
+        holds = Holds("waveforms", records.Waveform, data_unit="unit")
 
     class SpikeFeature(Part):
         definition = """
@@ -125,6 +165,7 @@ class Unit(Manual):
         ---
         data    : <npy@arrays>   # the first axis follows spike_times
         """
+        holds = Holds("spike_features", dict)
 
     class Property(PropertyPart):
         pass
@@ -140,6 +181,7 @@ class UnitConnection(Manual):
     ---
     accepted : bool   # false for one that was detected, then rejected
     """
+    holds = Holds("connections", records.Connection)
 
 
 @schema
@@ -155,12 +197,17 @@ class SourceMap(Manual):
     x = null   : <npy@arrays>   # bin positions as the source gives them
     y = null   : <npy@arrays>
     """
+    holds = Holds("source_maps", records.SourceMap)
 
     class Property(PropertyPart):
         pass
 
     def to_xarray(self) -> xr.DataArray:
-        """(unit, condition, x[, y]) in Hz."""
+        """(unit, condition, x[, y]) of one set of maps, in Hz.
+
+        Example:
+            >>> [(nj.SourceMap & key).to_xarray() for key in nj.SourceMap.keys()]
+        """
         import xarray as xr
 
         row = series.one_row(self)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import datajoint as dj
+import numpy as np
 
+from neurojoint import records
 from neurojoint.database.tables import series
-from neurojoint.database.tables.base import TIMING_COLUMNS, Manual, Part, PropertyPart
+from neurojoint.database.tables.base import Holds, Manual, Part, PropertyPart
 from neurojoint.schemas.session import Session, SourceFile  # noqa: F401
 
 if TYPE_CHECKING:
@@ -30,6 +33,7 @@ class ImagingPlane(Manual):
     indicator = null  : varchar(255)
     region = null     : varchar(255)
     """
+    holds = Holds("planes", records.ImagingPlane, plane_name="name")
 
     class Image(Part):
         definition = """
@@ -39,6 +43,7 @@ class ImagingPlane(Manual):
         ---
         data  : <npy@arrays>   # (row, column)
         """
+        holds = Holds("images", dict)
 
     class Property(PropertyPart):
         pass
@@ -63,6 +68,15 @@ class ROI(Manual):
     is_cell = null       : bool
     cell_type = null     : varchar(255)
     """
+    holds = Holds("rois", records.ROI, source_roi="source_id")
+
+    @staticmethod
+    def summary_columns(roi: records.ROI, _: records.Session) -> dict[str, Any]:
+        if roi.pixels is None:
+            return {"weights": None}
+        pixels = np.asarray(roi.pixels, dtype=np.int32).reshape(-1, 2)
+        row, column = pixels.mean(axis=0) if len(pixels) else (None, None)
+        return {"n_pixels": len(pixels), "center_row": row, "center_column": column, "pixels": pixels}
 
     class Property(PropertyPart):
         pass
@@ -70,7 +84,7 @@ class ROI(Manual):
 
 @schema
 class Traces(Manual):
-    definition = f"""
+    definition = """
     # One signal over time for a set of ROIs
     -> Session
     traces             : varchar(128)
@@ -81,14 +95,32 @@ class Traces(Manual):
     data               : <npy@arrays>   # (frame, column)
     data_unit          : varchar(64)
     description = null : varchar(2000)
-    {TIMING_COLUMNS}
+    n_samples          : int64
+    start = null       : float64        # s, of the first sample; null when the times are unknown
+    stop = null        : float64        # s, of the last sample
+    rate = null        : float64        # Hz, where sampling is regular apart from gaps
+    segments = null    : <npy@arrays>   # where it has gaps, (stretch, 2): first sample and its time
+    timestamps = null  : <npy@arrays>   # s, where sampling is irregular
     """
+    holds = Holds("traces", records.Traces, data_unit="unit")
+
+    @staticmethod
+    def summary_columns(traces: records.Traces, _: records.Session) -> dict[str, Any]:
+        return {"n_rois": len(traces.rois), "rois": np.asarray(traces.rois, dtype=np.int64)}
 
     class Property(PropertyPart):
         pass
 
     def to_xarray(self, start: float | None = None, stop: float | None = None) -> xr.DataArray:
-        """(time, roi), optionally only from `start` up to `stop`. Unknown frame times are NaN."""
+        """(time, roi) of one series of traces. Unknown frame times are NaN.
+
+        Args:
+            start: The first time to include, in seconds; by default the beginning.
+            stop: The first time to leave out; by default the end.
+
+        Example:
+            >>> (nj.Traces & nj.Traces.keys()[0]).to_xarray()
+        """
         row = series.one_row(self)
         window = series.sample_window(series.timing_of(row), start, stop)
         return series.labelled(row, row["data"][window], row["traces"], {"roi": row["rois"].load()}, window)
@@ -96,7 +128,7 @@ class Traces(Manual):
 
 @schema
 class Movie(Manual):
-    definition = f"""
+    definition = """
     # An imaging or behaviour movie, by reference
     -> Session
     movie              : varchar(128)
@@ -107,8 +139,14 @@ class Movie(Manual):
     n_columns = null   : int32
     -> [nullable] ImagingPlane
     description = null : varchar(2000)
-    {TIMING_COLUMNS}
+    n_samples          : int64
+    start = null       : float64        # s, of the first sample; null when the times are unknown
+    stop = null        : float64        # s, of the last sample
+    rate = null        : float64        # Hz, where sampling is regular apart from gaps
+    segments = null    : <npy@arrays>   # where it has gaps, (stretch, 2): first sample and its time
+    timestamps = null  : <npy@arrays>   # s, where sampling is irregular
     """
+    holds = Holds("movies", records.Movie)
 
     class File(Part):
         definition = """
@@ -118,6 +156,7 @@ class Movie(Manual):
         ---
         -> SourceFile
         """
+        holds = Holds("files", Path)
 
     class Property(PropertyPart):
         pass

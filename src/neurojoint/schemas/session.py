@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import datajoint as dj
 
+from neurojoint import records
+from neurojoint.analysis import intervals
 from neurojoint.database import roots
 from neurojoint.database.tables import series
-from neurojoint.database.tables.base import TIMING_COLUMNS, Manual, Part, PropertyPart
+from neurojoint.database.tables.base import Holds, Manual, Part, PropertyPart
 from neurojoint.errors import NeurojointError
 
 if TYPE_CHECKING:
@@ -64,6 +66,17 @@ class Session(Manual):
     added_at                   : datetime(6)    # UTC
     index (source_stamp)
     """
+    holds = Holds("", records.Session, session_name="name", session_description="description")
+
+    @staticmethod
+    def summary_columns(session: records.Session, _: records.Session) -> dict[str, Any]:
+        start, recorded = session.start_time, session.recorded
+        offset = start.utcoffset() if start else None
+        return {
+            "session_start": start and start.replace(tzinfo=None),
+            "utc_offset": None if offset is None else round(offset.total_seconds()),
+            "recorded_duration": None if recorded is None else intervals.duration(recorded),
+        }
 
     class Note(Part):
         definition = """
@@ -94,7 +107,14 @@ class SourceFile(Manual):
     """
 
     def local_path(self, *, verify: bool = False) -> Path:
-        """Where this machine has the one file selected."""
+        """Where this machine has the one file selected.
+
+        Args:
+            verify: Raise unless it is there and is the file that was ingested.
+
+        Example:
+            >>> (nj.SourceFile & {"session": "arena1", "file": 0}).local_path()
+        """
         row = self.fetch1()
         if row["root"] is None:
             return Path(row["path"])
@@ -104,7 +124,11 @@ class SourceFile(Manual):
         return path
 
     def is_gone(self) -> bool:
-        """Whether the file is not where it was. One under a root that this machine lacks may well be."""
+        """Whether the one file selected is not where it was. One under a root unknown here may be.
+
+        Example:
+            >>> (nj.SourceFile & {"session": "arena1", "file": 0}).is_gone()
+        """
         try:
             return not os.path.exists(self.local_path())
         except NeurojointError:
@@ -122,6 +146,7 @@ class Trial(Manual):
     start = null        : float64       # s
     stop = null         : float64       # s; null when unknown
     """
+    holds = Holds("trials", records.Trial, source_trial="source_id")
 
     class Type(Part):
         definition = """
@@ -129,6 +154,7 @@ class Trial(Manual):
         -> master
         trial_type : varchar(128)
         """
+        holds = Holds("types", str)
 
     class Property(PropertyPart):
         pass
@@ -146,6 +172,11 @@ class EventType(Manual):
     n_events           : int32
     description = null : varchar(2000)
     """
+    holds = Holds("events", records.EventSeries, source_name="name")
+
+    @staticmethod
+    def summary_columns(events: records.EventSeries, _: records.Session) -> dict[str, Any]:
+        return {"n_events": len(events.start)}
 
     class Property(PropertyPart):
         pass
@@ -170,7 +201,7 @@ class Event(Manual):
 
 @schema
 class Position(Manual):
-    definition = f"""
+    definition = """
     # A tracked position
     -> Session
     position           : varchar(128)
@@ -180,14 +211,28 @@ class Position(Manual):
     data               : <npy@arrays>   # (sample, dimension); NaN where tracking was lost
     data_unit          : varchar(64)    # cm where the source says enough
     description = null : varchar(2000)
-    {TIMING_COLUMNS}
+    n_samples          : int64
+    start = null       : float64        # s, of the first sample; null when the times are unknown
+    stop = null        : float64        # s, of the last sample
+    rate = null        : float64        # Hz, where sampling is regular apart from gaps
+    segments = null    : <npy@arrays>   # where it has gaps, (stretch, 2): first sample and its time
+    timestamps = null  : <npy@arrays>   # s, where sampling is irregular
     """
+    holds = Holds("positions", records.Position, data_unit="unit")
+
+    @staticmethod
+    def summary_columns(position: records.Position, _: records.Session) -> dict[str, Any]:
+        return {"n_dimensions": position.data.shape[1]}
 
     class Property(PropertyPart):
         pass
 
     def to_xarray(self) -> xr.DataArray:
-        """(time, axis) of one position; of a session's several, the main one."""
+        """(time, axis) of one position; of a session's several, the main one.
+
+        Example:
+            >>> (nj.Position & {"session": "arena1"}).to_xarray()
+        """
         main = self & {"is_main": True}
         row = series.one_row(main if len(main) == 1 and len(dj.U("subject", "session") & self) == 1 else self)
         axes = {"axis": list("xyz"[: row["n_dimensions"]])}
@@ -203,35 +248,44 @@ def samples_of(row: dict[str, Any], *, verify: bool = True) -> Any:
     return series.file_array((SourceFile & key).local_path(verify=verify), row["layout"])
 
 
-SAMPLED_COLUMNS = f"""
+@schema
+class TimeSeries(Manual):
+    definition = """
+    # Any other sampled signal
+    -> Session
+    series             : varchar(128)
+    ---
+    kind               : enum('behavior', 'stimulus', 'intracellular', 'lfp_band', 'other')
+    labels = null      : <npy@arrays>   # of the second axis
+    gain               : float64
     data = null        : <npy@arrays>   # as the source stores it; null when it stays in a raw file
     -> [nullable] SourceFile
     layout = null      : json           # of the samples in the raw file
     data_unit          : varchar(64)    # of data * gain + data_offset
     data_offset        : float64
     description = null : varchar(2000)
-    {TIMING_COLUMNS}
-"""
-
-
-@schema
-class TimeSeries(Manual):
-    definition = f"""
-    # Any other sampled signal
-    -> Session
-    series        : varchar(128)
-    ---
-    kind          : enum('behavior', 'stimulus', 'intracellular', 'lfp_band', 'other')
-    labels = null : <npy@arrays>   # of the second axis
-    gain          : float64
-    {SAMPLED_COLUMNS}
+    n_samples          : int64
+    start = null       : float64        # s, of the first sample; null when the times are unknown
+    stop = null        : float64        # s, of the last sample
+    rate = null        : float64        # Hz, where sampling is regular apart from gaps
+    segments = null    : <npy@arrays>   # where it has gaps, (stretch, 2): first sample and its time
+    timestamps = null  : <npy@arrays>   # s, where sampling is irregular
     """
+    holds = Holds("series", records.TimeSeries, data_unit="unit", data_offset="offset")
 
     class Property(PropertyPart):
         pass
 
     def to_xarray(self, start: float | None = None, stop: float | None = None) -> xr.DataArray:
-        """(time[, column, ...]) of one series in its unit, optionally only from `start` up to `stop`."""
+        """(time[, column, ...]) of one series, in its unit.
+
+        Args:
+            start: The first time to include, in seconds; by default the beginning.
+            stop: The first time to leave out; by default the end.
+
+        Example:
+            >>> (nj.TimeSeries & nj.TimeSeries.keys()[0]).to_xarray(0, 10)
+        """
         row = series.one_row(self)
         window, values = series.read_scaled(row, samples_of(row), row["gain"], start, stop)
         labels = {} if row["labels"] is None or values.ndim < 2 else {"column": row["labels"].load()}

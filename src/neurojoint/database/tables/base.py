@@ -131,16 +131,20 @@ class _PartMeta(PartMeta):
 class Holds:
     """Says that a table's rows are the items of a record's `field`: a session's, or for a part its master's.
 
-    A column holds the item's field of the same name, or of the name that `renamed` gives for the column.
+    A column holds the item's field of the same name, or of the name that `renamed` gives for the column. The
+    last column of the key is the item's place or its name. `item` is a class of records, or `str` for
+    labels, `dict` for named arrays and `Path` for files. Columns that follow from others come from the
+    table's `summary_columns(item, session)`.
     """
 
-    def __init__(self, field: str, record: type | None = None, **renamed: str) -> None:
-        self.field, self.record, self._renamed = field, record, renamed
+    def __init__(self, field: str, item: type, **renamed: str) -> None:
+        self.field, self.item, self._renamed = field, item, renamed
 
     def fields_by_column(self, table: Any) -> dict[str, str]:
-        fields = getattr(self.record, "__dataclass_fields__", ())
-        names = {column: self._renamed.get(column, column) for column in definition_of(table).columns}
-        return {column: name for column, name in names.items() if name in fields}
+        names = {column: column for column in definition_of(table).columns if column != "subject"}
+        columns = {name: column for column, name in (names | self._renamed).items()}
+        fields = getattr(self.item, "__dataclass_fields__", ())
+        return {column: name for name, column in columns.items() if name in fields}
 
 
 class Manual(Table, dj.Manual, metaclass=MasterMeta):
