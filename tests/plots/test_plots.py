@@ -10,7 +10,7 @@ from support.sessions import full_session, spikes_only
 
 import neurojoint as nj
 from neurojoint import records
-from neurojoint.plots import kinds
+from neurojoint.plots import general, kinds
 from neurojoint.plots.canvas import Canvas, NothingToPlot
 from neurojoint.records import Timing
 from neurojoint.schemas import catalog
@@ -212,3 +212,14 @@ def test_the_command_leaves_an_old_file_when_it_fails(lab, cli, tmp_path):
         done = cli("plot", *arguments)
         assert (done.status, done.err.count("\n")) == (status, 1) and "--debug" not in done.err, done
     assert out.read_text() == "old" and list(tmp_path.iterdir()) == [out]
+
+
+def test_a_table_without_its_own_plot_is_drawn_from_a_bounded_part_of_its_array(lab, monkeypatch):
+    binned = nj.BinnedSpikes & TASK
+    counts = binned.to_xarray().values.T
+    np.testing.assert_array_equal(drawn(binned)[0].images[0].get_array(), counts)
+    monkeypatch.setattr(general, "_MOST_VALUES", 100)
+    (ax,) = drawn(binned, start=10)
+    shown = ax.images[0].get_array()
+    assert 90 <= shown.size <= 100 and shown.sum() == 1 and "only a part" in ax.get_title("left")
+    np.testing.assert_array_equal(shown, counts[:, 400 : 400 + shown.size])

@@ -10,9 +10,10 @@ from functools import cached_property
 import numpy as np
 
 from neurojoint.analysis import limits
-from neurojoint.analysis.observation import ranges, time_before, tolerance
+from neurojoint.analysis.observation import Observation, ranges, time_before, tolerance
 
 _SPIKES_AT_ONCE = 1 << 22
+SMALLER = "Use a larger bin_size or a shorter window, and check the session for a stray timestamp."
 
 
 @dataclass(frozen=True)
@@ -140,3 +141,39 @@ def response_scores(rates: np.ndarray, centers: np.ndarray, stop: float) -> list
     names = ("baseline_rate", "response_rate", "modulation_index", "peak_time")
     columns = zip(baseline, response, index, np.where(response > 0, peaks, np.nan), strict=True)
     return [dict(zip(names, values, strict=True)) for values in columns]
+
+
+def lag_centers(first_edge: float, size: float, n_bins: int) -> np.ndarray:
+    return np.round(first_edge + size * (np.arange(n_bins) + 0.5), 9)
+
+
+def mark_missing(counts: np.ndarray, observation: Observation, bins: Bins, partial: bool) -> None:
+    """Makes (row, bin, unit) counts NaN where a unit was not observed, or without `partial` only in part."""
+    for group, spans in enumerate(observation.spans):
+        missing = np.nonzero(~bins.observed(spans, wholly=not partial))
+        for unit in observation.members(group):
+            counts[..., unit][missing] = np.nan
+
+
+def evenly(numbers: np.ndarray, most: int | None) -> np.ndarray:
+    """All the numbers, or `most` of them at even steps."""
+    return (
+        numbers if most is None or len(numbers) <= most else numbers[np.arange(most) * len(numbers) // most]
+    )
+
+
+def histograms(trains: list[np.ndarray], observation: Observation, conditions: list[Bins]) -> np.ndarray:
+    """Mean rates, their standard errors and the rows behind them, each (condition, time, unit)."""
+    trains = observation.keep(trains)
+    shape = (len(conditions), conditions[0].count, len(trains))
+    limits.check_size(shape, limits.IN_MEMORY // 4, "The histograms", SMALLER)
+    found, dtype = np.empty((3, *shape)), count_dtype(trains, conditions[0].size)
+    for number, bins in enumerate(conditions):
+        limits.check_size(bins.shape, limits.IN_MEMORY // 2, "The counts of one unit", SMALLER)
+        for group, spans in enumerate(observation.spans):
+            observed = np.asfortranarray(bins.observed(spans, wholly=True))
+            for unit in observation.members(group):
+                found[:, number, :, unit] = mean_rate(
+                    count_spikes(trains[unit], bins, dtype), observed, bins.size
+                )
+    return found

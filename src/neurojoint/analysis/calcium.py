@@ -1,10 +1,18 @@
-"""dF/F: fluorescence relative to a slowly moving baseline."""
+"""Imaging traces: dF/F, relative to a slowly moving baseline, and means in time bins."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
+from neurojoint.analysis import intervals
+from neurojoint.analysis.binning import Bins, mean_values
+from neurojoint.analysis.observation import tolerance, with_rounding_margin
+
 _KNOTS_PER_WINDOW = 4
+_ROUND_SIZES = (0.05, 0.1, 0.2, 0.25, 0.5, 1.0)
+_JITTER = 1.2
 
 
 def frame_period(times: np.ndarray) -> float:
@@ -52,3 +60,36 @@ def _percentile(traces: np.ndarray, percentile: float) -> np.ndarray:
     rows = np.arange(len(traces))
     below, above = ordered[rows, np.floor(rank).astype(int)], ordered[rows, np.ceil(rank).astype(int)]
     return below + (above - below) * (rank % 1)
+
+
+def subtract_neuropil(traces: np.ndarray, neuropil: np.ndarray, factor: float) -> None:
+    traces -= factor * neuropil
+
+
+def lacks_baseline(traces: np.ndarray, ratios: np.ndarray) -> np.ndarray:
+    """For each ROI, whether some frame has a value and yet no dF/F."""
+    return (np.isnan(ratios) & np.isfinite(traces)).any(axis=1)
+
+
+def round_bin_size(frame_times: list[np.ndarray]) -> float:
+    """The shortest with which every bin gets a frame of each series."""
+    needed = _JITTER * max(map(frame_period, frame_times))
+    return next((size for size in _ROUND_SIZES if size >= needed), float(np.ceil(needed)))
+
+
+def bins_over(frame_times: list[np.ndarray], size: float | None) -> Bins:
+    times = np.concatenate(frame_times)
+    return Bins.covering(
+        np.nanmin(times), np.nanmax(times) + 8 * tolerance(times), size or round_bin_size(frame_times)
+    )
+
+
+def bin_means(
+    blocks: Iterable[tuple[np.ndarray, np.ndarray]], bins: Bins, selected: np.ndarray
+) -> Iterator[np.ndarray]:
+    """(row, bin) means of each ROI in turn. A block is sorted frame times with (roi, frame) values."""
+    for times, traces in blocks:
+        kept = np.flatnonzero(intervals.contains(with_rounding_margin(selected), times))
+        chosen, places = bins.locate(times[kept])
+        for trace in traces:
+            yield mean_values(trace[kept[chosen]], places, bins)

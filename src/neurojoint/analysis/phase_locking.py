@@ -7,7 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from neurojoint.analysis import intervals
 from neurojoint.analysis.stretches import Signal
+
+_SETTLING = 2.0  # over the bandwidth: the seconds from an edge in which phase is unreliable
 
 
 class Phases:
@@ -39,6 +42,14 @@ class Phases:
             # Zar's approximation
             "rayleigh_p": math.exp(math.sqrt(1 + 4 * n + 4 * (n**2 - length**2)) - (1 + 2 * n)),
         }
+
+
+def lock_units(
+    phase: Signal, bandwidth: float, trains: list[np.ndarray], columns: list[int], kept: np.ndarray, bins: int
+) -> list[Phases]:
+    """`spike_phases` of the spikes in the kept intervals, away from where the filter has not settled."""
+    trains = [one if (inside := intervals.contains(kept, one)).all() else one[inside] for one in trains]
+    return spike_phases(phase, trains, columns, bins, math.ceil(_SETTLING / bandwidth * phase.rate))
 
 
 def spike_phases(

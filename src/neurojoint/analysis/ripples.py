@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 import numpy as np
 
+from neurojoint.analysis import intervals
 from neurojoint.analysis.bands import Band
 from neurojoint.analysis.stretches import Piece, Signal, true_runs
 
@@ -23,6 +26,19 @@ class Criteria:
     merge_gap: float = 0.03
     min_duration: float = 0.02
     max_duration: float = 0.1
+
+
+def search_recordings(
+    recordings: Iterable[AbstractContextManager[Signal]], criteria: Criteria, kept: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """`find_ripples` in the kept intervals of each recording in turn, but in no time twice."""
+    results = []
+    for recording in recordings:
+        with recording as signal:
+            results.append(find_ripples(signal.only(kept), criteria))
+        kept = intervals.subtract(kept, signal.timing.intervals())
+    ripples = np.sort(np.concatenate([found for found, _ in results]), order="start")
+    return ripples, sum(seconds for _, seconds in results)
 
 
 def find_ripples(signal: Signal, criteria: Criteria, length: int | None = None) -> tuple[np.ndarray, float]:

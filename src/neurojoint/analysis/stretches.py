@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -75,6 +76,9 @@ class Signal:
     @property
     def rate(self) -> float:
         return self.timing.rate or np.nan
+
+    def scaled(self, gain: Any, offset: float) -> Signal:
+        return Signal(lambda first, stop: self.read(first, stop) * gain + offset, self.timing, self.n_columns)
 
     def only(self, kept: np.ndarray) -> Signal:
         """NaN outside the merged intervals."""

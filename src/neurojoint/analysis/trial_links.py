@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -27,3 +28,25 @@ def trials_at(times: np.ndarray, trials: Any, ends: np.ndarray | None = None) ->
     latest = starts[timed].searchsorted(times, "right") - 1
     holds = (latest >= 0) & ((times if ends is None else ends) <= stops[timed][latest])
     return np.where(holds, timed[latest], -1)
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Times to align to, each with the ids of its trial and its event."""
+
+    times: np.ndarray  # NaN where there is none
+    trials: np.ndarray  # -1 for none
+    events: np.ndarray
+
+    def first_in_each(self, trials: np.ndarray) -> Moments:
+        """One for each of the sorted trial ids."""
+        order = np.argsort(self.times, kind="stable")
+        order = order[np.isin(self.trials[order], trials) & np.isfinite(self.times[order])]
+        found, firsts = np.unique(self.trials[order], return_index=True)
+        times, events, rows = (
+            np.full(len(trials), np.nan),
+            np.full(len(trials), -1),
+            trials.searchsorted(found),
+        )
+        times[rows], events[rows] = self.times[order[firsts]], self.events[order[firsts]]
+        return Moments(times, trials, events)

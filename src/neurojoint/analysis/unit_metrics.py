@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
-from neurojoint.analysis import intervals
-from neurojoint.analysis.observation import spikes_within, time_before, tolerance
+from neurojoint.analysis import cell_types, intervals
+from neurojoint.analysis.observation import Observation, spikes_within, time_before, tolerance
 
 WIDE_LAGS = np.arange(-500, 501) / 1000
 NARROW_LAGS = np.arange(-100, 101) / 2000
@@ -128,3 +131,53 @@ def acg_metrics(wide: np.ndarray, narrow: np.ndarray) -> dict[str, float]:
 
 def _ratio(numerator: float, denominator: float) -> float:
     return numerator / denominator if denominator > 0 else np.nan
+
+
+def measure_units(
+    trains: list[np.ndarray],
+    observation: Observation,
+    waveforms: list[Any],
+    selected: np.ndarray,
+    discounted: np.ndarray,
+    params: dict[str, Any],
+) -> Iterator[dict[str, Any]]:
+    """All the measures of each unit within the selected time. A waveform is (mean, rate, start) or None."""
+    start, stop = observation.extent()
+    stop = max((train[-1] for train in observation.keep(trains) if len(train)), default=stop)
+    observation = observation.during(selected)
+    for train, group, waveform in zip(observation.keep(trains), observation.groups, waveforms, strict=True):
+        spans = observation.spans[group]
+        found = train_metrics(train, spans, discounted, params["refractory_period"])
+        found |= drift_metrics(train, spans, start, stop)
+        if waveform:
+            found |= cell_types.waveform_metrics(*waveform)
+        measures = found.get("trough_to_peak"), found.get("acg_tau_rise")
+        yield found | {
+            "putative_type": cell_types.putative_type(*measures, params["narrow_width"], params["slow_rise"])
+        }
+
+
+def rates_during(trains: list[np.ndarray], observation: Observation) -> list[tuple[float, float]]:
+    """Each unit's rate while it was observed, and for how many seconds that was."""
+    return [
+        rate_within(train, observation.spans[n]) for train, n in zip(trains, observation.groups, strict=True)
+    ]
+
+
+def train_metrics(
+    train: np.ndarray, spans: np.ndarray, discounted: np.ndarray, refractory_period: float
+) -> dict[str, Any]:
+    rate, seconds = rate_within(train, spans)
+    columns: dict[str, Any] = {
+        "n_spikes_used": len(train),
+        "duration_used": seconds,
+        "mean_firing_rate": rate,
+    }
+    if seconds:
+        columns |= interval_metrics(train, spans, refractory_period)
+        columns["firing_rate"] = firing_rate(train, intervals.subtract(spans, discounted))
+    if len(train := outside(train, discounted)):
+        wide, narrow = autocorrelograms(train)
+        columns |= {"acg_wide": wide, "acg_narrow": narrow, **acg_metrics(wide, narrow)}
+        columns |= cell_types.fit_autocorrelogram(narrow, len(train))
+    return columns

@@ -55,14 +55,22 @@ def extract_epochs(
     order: str = "TrTiU",
     across_gaps: bool = False,
 ) -> xr.Dataset:
-    """Every trial of one Fortin session, from `window[0]` to `window[1]` seconds around `alignment`.
+    """Spikes and LFP around one event of every trial of a Fortin session.
 
-    Both ends are included. The result has `spikes` (counts per row), and `lfp`, `phase` or both as
-    `lfp_data` is "voltage", "phase" or "both". `lfp_band` is a band, a list, "All", or None for no LFP;
-    a list or "All" adds a `band` axis. `order` is "TrTiU" (trial, time, unit) or "TiUTr".
+    Args:
+        key: Any restriction that selects one session.
+        alignment: The event type.
+        window: Seconds before and after the event. Both ends are included.
+        lfp_band: A band, or None for no LFP. A list of bands or "All" adds a `band` axis.
+        lfp_data: "voltage" gives `lfp`, "phase" gives `phase`, and "both" gives both.
+        order: "TrTiU" for (trial, time, unit), or "TiUTr".
+        across_gaps: Whether a window counts on over a jump in TimeBin, as the lab's code does.
 
-    A trial without the event is NaN, and so is time that was not recorded. With `across_gaps`, a window
-    instead counts on over a jump in TimeBin, as the lab's code does.
+    Returns:
+        `spikes` as counts per row, with the LFP. NaN in a trial without the event, and in unrecorded time.
+
+    Example:
+        >>> nj.extract_epochs({"session": "odors1"}, "Odor", (-0.5, 1.5))
     """
     quantity = _one_of("lfp_data", lfp_data, [*_VARIABLES, "both"])
     dims = _ORDERS[_one_of("order", order, _ORDERS)]

@@ -10,7 +10,7 @@ import numpy as np
 from neurojoint.analysis import intervals
 from neurojoint.database.tables.series import one_row, timing_of
 from neurojoint.errors import NeurojointError, UsageError
-from neurojoint.schemas.derived.inputs.activity import observed_intervals
+from neurojoint.schemas.derived.inputs.activity import fetch_spikes
 from neurojoint.schemas.derived.lfp import LFP
 from neurojoint.schemas.ephys import Unit
 from neurojoint.schemas.imaging import Traces
@@ -23,14 +23,24 @@ _MARGIN = 1e-9
 
 
 def to_pynapple(key: Any, *, lfp_params: str = "default", lfp_recording: str | None = None) -> dict[str, Any]:
-    """One session, selected by any restriction, as a dictionary with those of these that it has:
+    """One session as pynapple objects.
 
-    - `spikes`: a TsGroup by `unit`, supported on the recorded time;
-    - `position`: a TsdFrame of the main position;
-    - `trials`: an IntervalSet, in which a trial of unknown stop lasts until the next one starts;
-    - `events`: by event type, an IntervalSet if every event has a length, else a Ts of the starts;
-    - `lfp`: a TsdFrame by `channel`, once LFP has been populated;
-    - `traces`: by name, a TsdFrame by `roi` for the traces whose frame times are known.
+    Args:
+        key: Any restriction that selects one session.
+        lfp_params: The parameter set of the LFP.
+        lfp_recording: The recording whose LFP to give, where there are several.
+
+    Returns:
+        A dictionary with those of these that the session has:
+        - `spikes`: a TsGroup by `unit`, supported on the recorded time;
+        - `position`: a TsdFrame of the main position;
+        - `trials`: an IntervalSet, in which a trial of unknown stop lasts until the next one starts;
+        - `events`: by event type, an IntervalSet if every event has a length, else a Ts of the starts;
+        - `lfp`: a TsdFrame by `channel`, once LFP has been populated;
+        - `traces`: by name, a TsdFrame by `roi` for the traces whose frame times are known.
+
+    Example:
+        >>> nj.to_pynapple({"session": "arena1"})["spikes"]
     """
     try:
         import pynapple as nap
@@ -58,17 +68,17 @@ def _interval_set(nap: Any, spans: np.ndarray) -> Any:
 
 
 def _spikes(nap: Any, key: Key) -> Any:
-    rows = (Unit & key).to_dicts()
-    trains = {row["unit"]: row["spike_times"].load() for row in rows}
+    spikes, rows = fetch_spikes(key), {row["unit"]: row for row in (Unit & key).to_dicts()}
+    trains = {unit: train.load() for unit, train in zip(spikes.units, spikes.trains, strict=True)}
     spans = [np.empty((0, 2))]
-    for times, observed in zip(trains.values(), observed_intervals(key), strict=True):
+    for times, observed in zip(trains.values(), spikes.observed_intervals(), strict=True):
         # A TsGroup drops spikes outside its support, so those few widen it.
         outside = times[~intervals.contains(observed, times)]
         spans += [observed, np.column_stack([outside - _MARGIN, outside + _MARGIN])]
     if not len(np.vstack(spans)):
         return None
     support = _interval_set(nap, np.vstack(spans))
-    metadata = {name: [row[name] for row in rows] for name in _UNIT_COLUMNS}
+    metadata = {name: [rows[unit][name] for unit in trains] for name in _UNIT_COLUMNS}
     series = {unit: nap.Ts(times, time_support=support) for unit, times in trains.items()}
     return nap.TsGroup(series, time_support=support, metadata=metadata)
 

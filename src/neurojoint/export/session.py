@@ -4,27 +4,25 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
+import xarray as xr
 
 from neurojoint import records
-from neurojoint.database.tables.series import one_row, timing_of
+from neurojoint.database.tables.series import one_row
 from neurojoint.export.nwb import Details, write_nwb
 from neurojoint.export.nwb.results import describe
 from neurojoint.export.nwb.writing import check_destination
 from neurojoint.lab.fetching import fetch_session
 from neurojoint.schemas import catalog
-from neurojoint.schemas.derived import lfp
 from neurojoint.schemas.session import Session, SourceFile, session_of
 
 if TYPE_CHECKING:
     from neurojoint.export.nwb.results import Result
 
 Row = dict[str, Any]
-
-_BLOCK_VALUES = 1 << 22
 
 
 def export_nwb(
@@ -57,63 +55,21 @@ def _source_files(key: Row, destination: Path) -> Iterator[Path]:
 
 
 def _results(key: Row) -> Iterator[tuple[str, Result]]:
-    # A source's own LFP is among the session's recordings already.
-    for row in (lfp.LFP & key & {"origin": "wideband"}).to_dicts():
-        yield f"LFP_{row['params']}_{row['recording']}", _lfp(row)
-    for table in map(catalog.find_table, ("BinnedSpikes", "BinnedTraces")):
-        for row in (table & key).to_dicts():
-            yield f"{table.__name__}_{row['params']}", _binned(table, key, row)
-    for table in map(catalog.find_table, ("RateMap", "TrialTensor", "TraceMap", "TraceTensor")):
-        for own_key in (table & key).keys():  # noqa: SIM118
-            array = (table & own_key).to_xarray()
-            array.attrs |= _parameters(table, own_key)
-            yield f"{table.__name__}_{own_key['params']}", array
-
-
-def _parameters(table: Any, row: Row) -> records.Properties:
-    return records.flatten_properties({"params": row["params"], **table.parameters.values(row["params"])})
-
-
-def _lfp(row: Row) -> records.Recording:
-    timing, channels = timing_of(row), row["channels"].load()
-    step = max(1, _BLOCK_VALUES // len(channels))
-
-    def blocks() -> Iterator[np.ndarray]:
-        with lfp.opened(row) as signal:
-            for first in range(0, timing.n_samples, step):
-                yield signal.read(first, min(first + step, timing.n_samples))
-
-    shape = (timing.n_samples, len(channels))
-    return records.Recording(
-        name=row["recording"],
-        kind="lfp",
-        data=records.LazyArray(shape=shape, dtype=np.dtype(np.float32), blocks=blocks),
-        timing=timing,
-        channels=channels,
-        unit=row["data_unit"],
-        description=describe(
-            f"LFP that neurojoint derived from {row['recording']}", _parameters(lfp.LFP, row)
-        ),
-        properties={"filtering": "Linear-phase low-pass filter, without delay"},
-    )
-
-
-def _binned(table: Any, key: Row, row: Row) -> records.TimeSeries | records.Traces:
-    n_cells = row["n_rois"] if "rois" in row else row["n_units"]
-    shape, size, edge = (row["n_bins"], n_cells), row["bin_size"], row["first_edge"]
-    step = max(1, _BLOCK_VALUES // n_cells)
-    query = table & key & {"params": row["params"]}
-
-    def blocks() -> Iterator[np.ndarray]:
-        for first in range(0, row["n_bins"], step):
-            yield query.to_xarray(edge + first * size, edge + (first + step) * size).values
-
-    fields: dict[str, Any] = {
-        "name": table.__name__,
-        "data": records.LazyArray(shape=shape, dtype=np.dtype(np.float32), blocks=blocks),
-        "timing": records.Timing.regular(row["n_bins"], 1 / size, edge + size / 2),
-        "properties": _parameters(table, row),
-    }
-    if "rois" in row:
-        return records.Traces(kind="other", rois=row["rois"].load(), unit=row["data_unit"], **fields)
-    return records.TimeSeries(**fields)
+    """Each is named by its table, its parameter set and the rest of its key, and carries its parameters."""
+    for table in catalog.computed_tables():
+        for row, result in (table & key).nwb_results() if table.in_nwb else ():
+            rest = [
+                str(row[name]) for name in table.primary_key if name in row and name not in (*key, "params")
+            ]
+            name = "_".join([table.__name__, row["params"], *rest])
+            params = records.flatten_properties(
+                {"params": row["params"], **table.parameters.values(row["params"])}
+            )
+            if isinstance(result, xr.Dataset):
+                yield from ((f"{name}_{part}", result[part].assign_attrs(params)) for part in result)
+            elif isinstance(result, xr.DataArray):
+                yield name, result.rename(result.name or table.__name__).assign_attrs(params)
+            elif isinstance(result, records.Recording):
+                yield name, replace(result, description=describe(result.description or name, params))
+            else:
+                yield name, replace(result, properties=params)

@@ -8,7 +8,6 @@ import numpy as np
 
 from neurojoint.analysis import binning
 from neurojoint.analysis.binning import Bins
-from neurojoint.analysis.observation import Observation
 from neurojoint.database.definitions import master_of
 from neurojoint.database.tables import series
 from neurojoint.errors import UsageError
@@ -16,7 +15,7 @@ from neurojoint.plots import canvas as look
 from neurojoint.plots.canvas import Canvas, plain
 from neurojoint.plots.rows import numbers_of, only_session, with_default_params
 from neurojoint.plots.units import draw_heat_map
-from neurojoint.schemas.derived.inputs import trials
+from neurojoint.schemas.derived.bins import observation_of
 
 _MOST_PANELS = 6
 
@@ -27,7 +26,7 @@ def trial_means(canvas: Canvas, query: Any) -> None:
     row = series.one_row(with_default_params(query))
     counts, size, first = row["counts"].load(mmap_mode="r"), row["bin_size"], row["first_edge"]
     bins = Bins(row["align_times"].load() + first, size, counts.shape[1])
-    observation = Observation.unpacked(row["unit_groups"].load(), row["observed_intervals"].load())
+    observation = observation_of(row)
     means = np.empty((row["n_units"], bins.count))
     for group, spans in enumerate(observation.spans):
         observed = bins.observed(spans, wholly=True)
@@ -51,7 +50,10 @@ def histograms(canvas: Canvas, query: Any, *, unit: int | None = None) -> None:
     label = f"Time from {plain(row.get('event_type', 'trial_start'))} (s)"
     if len(units) == 1:
         (ax,) = canvas.panels((6.5, 3.2))
-        centers, errors = trials.lag_centers(row, rates.shape[1]), row["sems"].load()
+        centers, errors = (
+            binning.lag_centers(row["first_edge"], row["bin_size"], rates.shape[1]),
+            row["sems"].load(),
+        )
         lines = [
             look.mean_and_error(ax, centers, rates[n, :, units[0]], errors[n, :, units[0]], look.color(n))
             for n in range(len(names))

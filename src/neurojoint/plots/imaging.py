@@ -16,7 +16,8 @@ from neurojoint.plots import canvas as look
 from neurojoint.plots.canvas import Canvas, NothingToPlot, plain
 from neurojoint.plots.rows import Row, numbers_of, only_session, with_default_params
 from neurojoint.plots.signals import draw_stacked
-from neurojoint.schemas.derived.calcium import dff_signals
+from neurojoint.schemas.derived.calcium import DeltaF
+from neurojoint.schemas.derived.inputs.traces import dff_traces
 from neurojoint.schemas.imaging import ROI, ImagingPlane, Traces
 from neurojoint.schemas.session import session_of
 
@@ -86,16 +87,13 @@ def delta_f(
     stop: float | None = None,
 ) -> None:
     """Of one ROI, or of a few from the first series."""
-    only_session(query)
-    signals = dff_signals(series.one_row(with_default_params(query)))
+    key = only_session(query)
+    signals = dff_traces(DeltaF, series.one_row(with_default_params(query)))
     found = next((signal for signal in signals if roi is None or roi in signal.rois), None)
     if found is None:
         raise NothingToPlot(f"There is no dF/F of ROI {roi}.")
-    row = found.row | {
-        "data": found.data,
-        "data_unit": found.unit,
-        "traces": f"dF/F of {found.row['traces']}",
-    }
+    row = (Traces & key & {"traces": found.name}).fetch1()
+    row |= {"data": found.data, "data_unit": found.unit, "traces": f"dF/F of {found.name}"}
     columns = dict(zip(found.rois.tolist(), found.columns.tolist(), strict=True))
     rois = list(columns) if roi is None else [roi]
     _draw_traces(_traces_panel(canvas, rois), row, rois, start, stop, columns)

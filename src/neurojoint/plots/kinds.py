@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from neurojoint.errors import UsageError, unknown_name
-from neurojoint.plots import computed, imaging, places, probes, rasters, signals, timeline, units
+from neurojoint.plots import computed, general, imaging, places, probes, rasters, signals, timeline, units
 from neurojoint.plots.canvas import Canvas, notebook_figure
+from neurojoint.schemas import catalog
 
 Plot = Callable[..., None]
 
@@ -51,6 +52,15 @@ KINDS: dict[str, dict[str, Plot]] = {
 }
 
 
+def generally_plotted() -> list[Any]:
+    """The computed tables that have no plot of their own, and get one from their `to_xarray`."""
+    return [
+        table
+        for table in catalog.computed_tables()
+        if table.__name__ not in KINDS and hasattr(table(), "to_xarray")
+    ]
+
+
 def plot_table(table: Any, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
     """The axes; for a plot of several panels, an array of them."""
     canvas = Canvas(ax, notebook_figure)
@@ -60,15 +70,16 @@ def plot_table(table: Any, kind: str | None = None, *, ax: Any = None, **options
 
 def draw(canvas: Canvas, query: Any, kind: str | None, options: Mapping[str, Any]) -> None:
     name = type(query).__qualname__
-    if name not in KINDS:
-        raise UsageError(f"{name} has no plot. These have: {', '.join(KINDS)}.")
+    every = KINDS | {table.__name__: {"array": general.labelled_array} for table in generally_plotted()}
+    if name not in every:
+        raise UsageError(f"{name} has no plot. These have: {', '.join(every)}.")
     if not set(type(query)().heading.names) <= set(query.heading.names):
         query = type(query)() & query.proj()  # a projection lacks the columns to draw
     if kind is None:
-        kind = "firing" if name == "Unit" and len(query) > 1 else next(iter(KINDS[name]))
-    if kind not in KINDS[name]:
-        raise unknown_name(f"kind of plot of {name}", kind, KINDS[name])
-    plot = KINDS[name][kind]
+        kind = "firing" if name == "Unit" and len(query) > 1 else next(iter(every[name]))
+    if kind not in every[name]:
+        raise unknown_name(f"kind of plot of {name}", kind, every[name])
+    plot = every[name][kind]
     known = list(inspect.signature(plot).parameters)[2:]
     if unknown := options.keys() - set(known):
         raise unknown_name(f"option of the {kind} plot", min(unknown), known)

@@ -17,8 +17,7 @@ from neurojoint.plots import canvas as look
 from neurojoint.plots.canvas import Canvas, NothingToPlot, plain, symbol
 from neurojoint.plots.envelope import Envelope, envelope
 from neurojoint.plots.rows import Row, only_session, with_default_params
-from neurojoint.schemas.derived import lfp
-from neurojoint.schemas.derived.inputs import samples
+from neurojoint.schemas.derived.inputs import samples, voltage
 from neurojoint.schemas.ephys import Channel
 from neurojoint.schemas.session import samples_of
 
@@ -133,7 +132,7 @@ def lfp_and_spectrum(
     chosen, labels = _chosen_channels(row, channels)
     over_time, power = canvas.panels((11, max(_height(len(chosen)), 3.2)), 1, 2, width_ratios=(5, 2))
     colors = _channel_colors(len(chosen))
-    with lfp.opened(row, chosen) as signal:
+    with voltage.of_lfp(row).opened(chosen) as signal:
         draw_stacked(over_time, signal, labels, "Channel", row["data_unit"], start, stop, colors)
         _draw_estimated_spectrum(power, signal, row["data_unit"], start, stop)
     look.title(over_time, f"LFP of {plain(row['recording'])}")
@@ -150,7 +149,7 @@ def lfp_traces(
     row = _lfp_row(query, channels)
     chosen, labels = _chosen_channels(row, channels)
     (ax,) = canvas.panels((10, _height(len(chosen))))
-    with lfp.opened(row, chosen) as signal:
+    with voltage.of_lfp(row).opened(chosen) as signal:
         draw_stacked(ax, signal, labels, "Channel", row["data_unit"], start, stop)
     look.title(ax, f"LFP of {plain(row['recording'])}")
 
@@ -219,10 +218,8 @@ def recording(
 ) -> None:
     row = series.one_row(query)
     chosen, labels = _chosen_channels(row, channels)
-    columns = samples.columns_of(row["channels"].load(), chosen)
     (ax,) = canvas.panels((10, _height(len(chosen))))
-    with samples.stored_signal(samples_of(row), series.timing_of(row), columns) as stored:
-        signal = _scaled(stored, row["gain"].load()[columns], row["data_offset"])
+    with voltage.of_recording(row).opened(chosen) as signal:
         draw_stacked(ax, signal, labels, "Channel", row["data_unit"], start, stop)
     look.title(ax, f"{plain(row['recording'])}, as recorded")
 
@@ -238,12 +235,6 @@ def time_series(canvas: Canvas, query: Any, *, start: float | None = None, stop:
     labels = [plain(name, 20) for name in names] if width > 1 else [""]
     (ax,) = canvas.panels((10, _height(len(columns))))
     with samples.stored_signal(array, series.timing_of(row), columns) as stored:
-        signal = _scaled(stored, row["gain"], row["data_offset"])
+        signal = stored.scaled(row["gain"], row["data_offset"])
         draw_stacked(ax, signal, labels, "Column" if width > 1 else "Value", row["data_unit"], start, stop)
     look.title(ax, plain(row["series"]) + f", {len(columns)} of {width} columns" * (width > len(columns)))
-
-
-def _scaled(stored: Signal, gain: Any, offset: float) -> Signal:
-    return Signal(
-        lambda first, stop: stored.read(first, stop) * gain + offset, stored.timing, stored.n_columns
-    )

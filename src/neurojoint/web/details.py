@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from neurojoint.lab import summary
-from neurojoint.plots import imaging, rasters
+from neurojoint.plots import imaging, kinds, rasters
 from neurojoint.queries.paging import Pages
 from neurojoint.queries.selection import Selection, score_tables
 from neurojoint.schemas.derived.calcium import DeltaF
@@ -75,6 +75,11 @@ def session(asked: Asked) -> dict[str, Any]:
             for row in planes[:_MOST_PLANES]
         ],
         "further_planes": max(len(planes) - _MOST_PLANES, 0),
+        "results": [
+            _picture(table.__name__, table, min(jobs, key=lambda job: -list(job.values()).count("default")))
+            for table in kinds.generally_plotted()
+            if table.__name__ in about["computed"] and (jobs := (table & key).job_keys())
+        ],
         "signal": _signal(asked, key),
         "units": Pages(Unit, conditions, unit_columns).page(finder.PAGE_SIZE).rows,
         "rois": finder.listing(

@@ -10,7 +10,6 @@ import numpy as np
 import pynwb
 from hdmf.common import DynamicTable, DynamicTableRegion
 
-from neurojoint.errors import UsageError
 from neurojoint.export.nwb import ephys, streams
 from neurojoint.export.nwb.draft import Draft, storable
 from neurojoint.export.nwb.tables import TableBuilder
@@ -25,6 +24,15 @@ if TYPE_CHECKING:
     Result = xr.DataArray | Recording | TimeSeries | Traces
 
 
+# The arrays whose meaning NWB export knows, by their dimensions and their name.
+_KNOWN: dict[tuple, str] = {
+    ("time", "channel"): "lfp",
+    **dict.fromkeys([("time", "unit"), ("trial", "time", "unit")], "spike_count"),
+    **dict.fromkeys([("unit", "x"), ("unit", "x", "y")], "rate"),
+    **dict.fromkeys([("roi", "x"), ("roi", "x", "y"), ("trial", "time", "roi")], "activity"),
+}
+
+
 def add_result(draft: Draft, name: str, result: Result) -> None:
     """The result's `channel`, `unit`, `roi` and `trial` count in the session's lists."""
     if isinstance(result, Recording):
@@ -37,6 +45,8 @@ def add_result(draft: Draft, name: str, result: Result) -> None:
         _add_binned(draft, "ophys", name, result, "Mean activity as (time, roi)", result.unit, columns)
     elif not result.size:
         draft.warnings.append(f"The result {name!r} is empty, and was left out.")
+    elif result.dims not in _KNOWN or result.name not in (None, _KNOWN[result.dims]):
+        _add_any(draft, name, result)
     elif result.dims == ("time", "channel"):
         add_result(draft, name, _as_recording(result))
     elif result.dims == ("time", "unit"):
@@ -49,10 +59,16 @@ def add_result(draft: Draft, name: str, result: Result) -> None:
         )
     elif result.dims in (("roi", "x"), ("roi", "x", "y")):
         _add_table(draft, name, result, "activity", "Mean activity over space; NaN in unvisited bins", None)
-    elif result.dims == ("trial", "time", "roi"):
-        _add_table(draft, name, result, "activity", "Aligned activity; NaN where missing", draft.file.trials)
     else:
-        raise UsageError(f"{name!r} has the dimensions {result.dims}, which are those of no known result.")
+        _add_table(draft, name, result, "activity", "Aligned activity; NaN where missing", draft.file.trials)
+
+
+def _add_any(draft: Draft, name: str, array: xr.DataArray) -> None:
+    """An array of any other computed table, with all its coordinates."""
+    array = array if array.ndim else array.expand_dims("row")
+    array = array.assign_attrs({str(key): one.item() for key, one in array.coords.items() if not one.ndim})
+    rows_of = {"unit": draft.units, "trial": draft.file.trials}.get(str(array.dims[0]))
+    _add_table(draft, name, array, "data", str(array.name or name), rows_of, with_texts=True)
 
 
 def describe(what: str, details: Mapping[Any, Any]) -> str:
@@ -104,14 +120,24 @@ def _add_binned(
     )
 
 
-def _add_table(draft: Draft, name: str, array: xr.DataArray, column: str, what: str, rows_of: Any) -> None:
+def _add_table(
+    draft: Draft,
+    name: str,
+    array: xr.DataArray,
+    column: str,
+    what: str,
+    rows_of: Any,
+    with_texts: bool = False,
+) -> None:
     """A row for each unit, ROI or trial. What they share, such as bin centres, is a table of one row."""
     module = "ophys" if "roi" in array.dims else "ecephys"
     name, entry = draft.place(f"/processing/{module}", name, role="result")
     table, first = TableBuilder(DynamicTable, len(array), entry), str(array.dims[0])
     if first == "roi":  # they may be in several tables, which a region cannot point into
         table.add_texts(first, "The ROI's table and row", [*map(draft.roi_label, array[first].values)])
-    elif first in array.coords:  # rows that are events, not trials, have no such numbers
+    elif (
+        rows_of is not None and first in array.coords
+    ):  # rows that are events, not trials, have no such numbers
         rows = array[first].values.astype(np.int64)
         table.add(first, f"The {first} of this row", rows, DynamicTableRegion, table=rows_of)
     table.add(column, f"{what}, as {array.dims[1:]}", streams.streamed(array.variable, compress=True))
@@ -121,13 +147,21 @@ def _add_table(draft: Draft, name: str, array: xr.DataArray, column: str, what: 
         labels = np.array([[*map(draft.roi_label, array["roi"].values)]], dtype=object)
         axes.add("roi", "Each ROI's table and row", labels)
     for key, coordinate in array.coords.items():
-        if key in (first, "roi") or coordinate.dtype.kind not in "biuf" or not coordinate.ndim:
+        is_text = coordinate.dtype.kind not in "biuf"
+        if (
+            key == "roi"
+            or key == first
+            and rows_of is not None
+            or (is_text and not with_texts)
+            or not coordinate.ndim
+        ):
             continue
+        values = coordinate.values.astype(str).astype(object) if is_text else coordinate.values
         description = describe(f"{key}, along {coordinate.dims}", coordinate.attrs)
         if coordinate.dims[0] == first:
-            table.add(str(key), description, coordinate.values)
+            table.add(str(key), description, values)
         else:
-            axes.add(str(key), description, coordinate.values[None])
+            axes.add(str(key), description, values[None])
         if "edges" in coordinate.attrs:
             axes.add(f"{key}_edges", f"The edges of the bins in {key}", np.array([coordinate.attrs["edges"]]))
     draft.module(module).add(table.build(name=name, description=describe(what, array.attrs)))

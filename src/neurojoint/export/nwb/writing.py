@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import pynwb
 
 from neurojoint.errors import InputError
-from neurojoint.export.nwb import behavior, ephys, imaging, metadata, results, units
+from neurojoint.export.nwb import behavior, ephys, further_fields, imaging, metadata, results, units
 from neurojoint.export.nwb.draft import Draft
 from neurojoint.export.nwb.metadata import Details
 from neurojoint.fileio import nwb_manifest
@@ -39,6 +39,7 @@ def write_nwb(
     path = Path(path).absolute()
     check_destination(path, overwrite, _files_in_use(session))
     draft = Draft(session, compress)
+    draft.session = further_fields.as_properties(session, draft.warnings)
     _assemble(draft, derived or {}, details or Details(), raw)
     partial = path.with_name(f".{uuid.uuid4().hex}.partial.nwb")  # ingest skips names with a leading dot
     try:

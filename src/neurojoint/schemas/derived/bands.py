@@ -2,49 +2,57 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from neurojoint.analysis import intervals, spectra
 from neurojoint.analysis.bands import PRESETS, Band, amplitude_and_phase
-from neurojoint.analysis.phase_locking import spike_phases
+from neurojoint.analysis.channels import FEWEST_CYCLES, Candidate, for_band
+from neurojoint.analysis.phase_locking import lock_units
 from neurojoint.database.tables import series
-from neurojoint.database.tables.base import TIMING_COLUMNS, Part
-from neurojoint.database.tables.parameters import PARAMS_COLUMNS, ParameterTable, require
+from neurojoint.database.tables.base import Part
+from neurojoint.database.tables.parameters import ParameterTable, require
 from neurojoint.database.writing import Write
 from neurojoint.errors import unknown_name
 from neurojoint.schemas import ephys
 from neurojoint.schemas.derived import schema
-from neurojoint.schemas.derived.base import CODE_VERSION_COLUMN, Computed
-from neurojoint.schemas.derived.inputs import detected, lfp_inputs, samples, times
-from neurojoint.schemas.derived.lfp import LFP, opened
-from neurojoint.schemas.session import session_of
+from neurojoint.schemas.derived.base import Computed
+from neurojoint.schemas.derived.inputs import (
+    Key,
+    Row,
+    activity,
+    detected,
+    lfp_inputs,
+    samples,
+    times,
+)
+from neurojoint.schemas.derived.inputs.voltage import Voltage
+from neurojoint.schemas.derived.lfp import LFP  # noqa: F401
 
 if TYPE_CHECKING:
     import xarray as xr
 
-Row = dict[str, Any]
 
 _EDGES = {name.lower(): edges for name, edges in PRESETS.items()}
-_FEWEST_CYCLES = 3  # of the lower edge, in a recording that is worth filtering
-_SETTLING = 2.0  # over the bandwidth: the seconds from an edge in which phase is unreliable
 
 
 @schema
 class LFPBandParams(ParameterTable):
-    definition = f"""
+    definition = """
     # A frequency band, and the channels to take it from
-    {PARAMS_COLUMNS}
+    params            : varchar(64)    # the set's name
+    ---
+    params_hash       : varchar(64)    # of the values, to notice an edit
+    created_by        : varchar(128)
     band = null       : varchar(64)    # a preset such as Theta or LowGamma; null to give low and high
     low = null        : float64        # Hz
     high = null       : float64        # Hz
     filter_order      : int32          # of the Butterworth filter, which is run both ways
-    one_per           : enum('recording', 'group', 'channel')   # how many channels are kept
-    {lfp_inputs.CHOICE_COLUMNS}
-    {times.EXCLUDE_COLUMN}
+    one_per           : enum('recording', 'group', 'channel')  # how many channels are kept
+    on_channel = null : int32          # this channel, even if it is tagged Bad; null to choose
+    in_region = null  : varchar(255)   # choose only among the channels of this region
+    exclude = null    : varchar(1000)  # event types or kinds to leave out: manipulation,invalid
     """
     default = dict.fromkeys(("low", "high", "on_channel", "in_region")) | {
         "band": "Theta",
@@ -77,61 +85,62 @@ def _edge_in_sql(column: str, index: int) -> str:
 
 @schema
 class LFPBand(Computed):
-    definition = f"""
+    definition = """
     # Amplitude and Hilbert phase of the LFP in one band
     -> LFP.proj(lfp_params="params")
     -> LFPBandParams
     ---
-    band_low     : float64        # Hz
-    band_high    : float64        # Hz
-    main_channel : int32          # the best of its channels
-    n_channels   : int32
-    channels     : <npy@arrays>   # the channel of each column
-    amplitude    : <npy@arrays>   # (sample, column) float32
-    phase        : <npy@arrays>   # (sample, column) float32 radians from -pi to pi; 0 at the peak
-    data_unit    : varchar(64)    # of the amplitude
-    {TIMING_COLUMNS}
-    {CODE_VERSION_COLUMN}
+    band_low          : float64       # Hz
+    band_high         : float64       # Hz
+    main_channel      : int32         # the best of its channels
+    n_channels        : int32
+    channels          : <npy@arrays>  # the channel of each column
+    amplitude         : <npy@arrays>  # (sample, column) float32
+    phase             : <npy@arrays>  # (sample, column) float32 radians from -pi to pi; 0 at the peak
+    data_unit         : varchar(64)   # of the amplitude
+    n_samples         : int64
+    start = null      : float64       # s, of the first sample; null when the times are unknown
+    stop = null       : float64       # s, of the last sample
+    rate = null       : float64       # Hz, where sampling is regular apart from gaps
+    segments = null   : <npy@arrays>  # where it has gaps, (stretch, 2): first sample and its time
+    timestamps = null : <npy@arrays>  # s, where sampling is irregular
+    code_version      : varchar(64)   # of neurojoint
     """
     parameters = LFPBandParams
+    in_nwb = False
 
     @property
     def key_source(self) -> Any:
         return lfp_inputs.jobs_where(
             lfp_inputs.lfp_rows() * LFPBandParams,
             f"rate >= {lfp_inputs.RATE_PER_HZ} * {_edge_in_sql('high', 1)}",
-            f"n_samples * {_edge_in_sql('low', 0)} >= {_FEWEST_CYCLES} * rate",
+            f"n_samples * {_edge_in_sql('low', 0)} >= {FEWEST_CYCLES} * rate",
             lfp_inputs.has_candidate(),
             detected.has_excluded_detections(),
         )
 
-    def compute(self, key: Row, params: Row, write: Write) -> None:
-        lfp = (LFP & lfp_inputs.lfp_key(key)).fetch1()
+    def inputs(self, key: Key, params: Row) -> Row:
+        lfp, time = lfp_inputs.fetch_lfp(key), times.selected_intervals(key, params)
+        return {"lfp": lfp, "time": time, "channels": lfp_inputs.candidates(key, lfp, params, params["band"])}
+
+    def compute(
+        self, key: Key, params: Row, write: Write, lfp: Voltage, time: np.ndarray, channels: list[Candidate]
+    ) -> None:
         low, high = _EDGES[params["band"].lower()] if params["band"] else (params["low"], params["high"])
-        band, kept = (
-            Band(lfp["rate"], low, high, params["filter_order"]),
-            times.selected_intervals(key, params),
+        band = Band(lfp.rate, low, high, params["filter_order"])
+        with lfp.opened([one.channel for one in channels]) as signal:
+            best_first = for_band(signal, channels, band, time, params["one_per"])
+        chosen = np.sort(best_first)
+        amplitudes, phases = (
+            write.batch.allocate((lfp.timing.n_samples, len(chosen)), "f4") for _ in range(2)
         )
-        best_first = _chosen_channels(lfp, params, band, kept)
-        channels = np.sort(best_first)
-        amplitudes, phases = (write.batch.allocate((lfp["n_samples"], len(channels)), "f4") for _ in range(2))
-        with opened(lfp, channels) as signal:
-            for piece, amplitude, phase in amplitude_and_phase(signal.only(kept), band):
+        with lfp.opened(chosen) as signal:
+            for piece, amplitude, phase in amplitude_and_phase(signal.only(time), band):
                 amplitudes.write(piece.first, amplitude)
                 phases.write(piece.first, phase)
-        row = self.stamped(
-            key,
-            band_low=low,
-            band_high=high,
-            main_channel=best_first[0],
-            n_channels=len(channels),
-            channels=channels,
-            amplitude=amplitudes,
-            phase=phases,
-            data_unit=lfp["data_unit"],
-            **series.timing_columns(signal.timing),
-        )
-        write.add(LFPBand, [row])
+        row = self.stamped(key, band_low=low, band_high=high, amplitude=amplitudes, phase=phases)
+        row |= {"main_channel": best_first[0], "n_channels": len(chosen), "channels": chosen}
+        write.add(LFPBand, [{**row, "data_unit": lfp.unit, **series.timing_columns(lfp.timing)}])
 
     def to_xarray(
         self,
@@ -139,7 +148,16 @@ class LFPBand(Computed):
         stop: float | None = None,
         channels: int | Sequence[int] | None = None,
     ) -> xr.Dataset:
-        """`filtered`, `amplitude` and `phase`, each (time, channel); optionally only a part, as for LFP."""
+        """`filtered`, `amplitude` and `phase`, each (time, channel).
+
+        Args:
+            start: Only the samples from this time on, in seconds.
+            stop: Only those before this time.
+            channels: One channel or a list of them; by default all.
+
+        Example:
+            >>> (nj.LFPBand & {"session": "arena1", "params": "default"}).to_xarray(7, 9)
+        """
         import xarray as xr
 
         row = series.one_row(self)
@@ -162,27 +180,17 @@ class LFPBand(Computed):
         )
 
 
-def _chosen_channels(lfp: Row, params: Row, band: Band, kept: np.ndarray) -> list[int]:
-    """Best first: by the lab's tag for the band, then by median power in it."""
-    choices = lfp_inputs.candidates(lfp, params)
-    with opened(lfp, [one.channel for one in choices]) as signal:
-        seconds = _FEWEST_CYCLES / min(band.low, band.high - band.low)
-        power = spectra.sampled_power(signal, kept, band.low, band.high, seconds)
-    ranks = lfp_inputs.ranks(choices, params["band"], np.ma.median(power, axis=1).filled(0))
-    best: dict[Any, int] = {}
-    for one in sorted(choices, key=lambda one: ranks[one.channel], reverse=True):
-        best.setdefault({"group": one.group, "channel": one.channel}.get(params["one_per"]), one.channel)
-    return list(best.values())
-
-
 @schema
 class PhaseLockingParams(ParameterTable):
-    definition = f"""
+    definition = """
     # Which spikes count towards phase locking
-    {PARAMS_COLUMNS}
-    bins : int32   # of the phase histogram
-    {times.DURING_COLUMN}
-    {times.EXCLUDE_COLUMN}
+    params         : varchar(64)    # the set's name
+    ---
+    params_hash    : varchar(64)    # of the values, to notice an edit
+    created_by     : varchar(128)
+    bins           : int32          # of the phase histogram
+    during = null  : varchar(128)   # only the intervals of this event type; null for all time
+    exclude = null : varchar(1000)  # event types or kinds to leave out: manipulation,invalid
     """
     default = {"bins": 18, "during": None, "exclude": times.DEFAULT_EXCLUDE}
 
@@ -194,15 +202,16 @@ class PhaseLockingParams(ParameterTable):
 
 @schema
 class PhaseLocking(Computed):
-    definition = f"""
+    definition = """
     # The phases of an LFP band at which a session's units fire
     -> LFPBand.proj(band_params="params")
     -> PhaseLockingParams
     ---
-    histograms : <npy@arrays>   # (unit, bin) spike counts from -pi to pi
-    {CODE_VERSION_COLUMN}
+    histograms   : <npy@arrays>  # (unit, bin) spike counts from -pi to pi
+    code_version : varchar(64)   # of neurojoint
     """
     parameters = PhaseLockingParams
+    in_nwb = False
 
     class Unit(Part):
         definition = """
@@ -228,28 +237,43 @@ class PhaseLocking(Computed):
             detected.has_excluded_detections(),
         )
 
-    def compute(self, key: Row, params: Row, write: Write) -> None:
-        band = (LFPBand & {**key, "params": key["band_params"]}).fetch1()
-        units = (ephys.Unit & session_of(key)).to_dicts()
-        kept = times.selected_intervals(key, params)
-        trains = [_selected_spikes(unit, kept) for unit in units]
-        channels = _phase_channels(band, units)
+    def inputs(self, key: Key, params: Row) -> Row:
+        band, spikes = (LFPBand & {**key, "params": key["band_params"]}).fetch1(), activity.fetch_spikes(key)
+        return {
+            "band": times.timing(band)
+            | {name: band[name] for name in ("phase", "channels", "band_low", "band_high")},
+            "spikes": dict(zip(spikes.units, spikes.trains, strict=True)),
+            "time": times.selected_intervals(key, params),
+            "channels": lfp_inputs.phase_channels(band, spikes.units),
+        }
+
+    def compute(
+        self,
+        key: Key,
+        params: Row,
+        write: Write,
+        band: Row,
+        spikes: dict[int, Any],
+        time: np.ndarray,
+        channels: list[int],
+    ) -> None:
         used, columns = np.unique(channels, return_inverse=True)
-        edge = math.ceil(_SETTLING / (band["band_high"] - band["band_low"]) * band["rate"])
+        trains, width = [train.load() for train in spikes.values()], band["band_high"] - band["band_low"]
         stored = samples.columns_of(band["channels"].load(), used)
         with samples.stored_signal(band["phase"], series.timing_of(band), stored) as phase:
-            found = spike_phases(phase, trains, columns.tolist(), params["bins"], edge)
+            found = lock_units(phase, width, trains, columns.tolist(), time, params["bins"])
         write.add(PhaseLocking, [self.stamped(key, histograms=np.array([one.histogram for one in found]))])
-        write.add(
-            PhaseLocking.Unit,
-            (
-                {**key, "unit": unit["unit"], "phase_channel": channel, **phases.statistics()}
-                for unit, channel, phases in zip(units, channels, found, strict=True)
-            ),
-        )
+        for unit, channel, phases in zip(spikes, channels, found, strict=True):
+            write.add(
+                PhaseLocking.Unit, [{**key, "unit": unit, "phase_channel": channel, **phases.statistics()}]
+            )
 
     def to_xarray(self) -> xr.DataArray:
-        """(unit, phase) spike counts, with each unit's statistics as coordinates."""
+        """(unit, phase) spike counts, with each unit's statistics as coordinates.
+
+        Example:
+            >>> (nj.PhaseLocking & {"session": "arena1", "params": "default"}).to_xarray()
+        """
         import xarray as xr
 
         row = series.one_row(self)
@@ -264,29 +288,3 @@ class PhaseLocking(Computed):
         coords["phase"] = ("phase", centres, {"units": "rad"})
         attrs = {"units": "counts", **{name: row[name] for name in self.primary_key}}
         return xr.DataArray(histograms, coords, ("unit", "phase"), "spikes", attrs)
-
-
-def _selected_spikes(unit: Row, kept: np.ndarray) -> np.ndarray:
-    spikes = unit["spike_times"].load()
-    inside = intervals.contains(kept, spikes)
-    return spikes if inside.all() else spikes[inside]
-
-
-def _phase_channels(band: Row, units: list[Row]) -> list[int]:
-    """For each unit its peak channel, else one of the same electrode group, else the band's main one."""
-    rows = (ephys.Channel & session_of(band)).to_dicts()
-    groups = {row["channel"]: lfp_inputs.group_of(row) for row in rows}
-    held = band["channels"].load().tolist()
-
-    def choose(unit: Row) -> int:
-        if unit["peak_channel"] in held:
-            return unit["peak_channel"]
-        probe, group = groups.get(unit["peak_channel"], (None, unit["electrode_group"]))
-        near = (
-            channel
-            for channel in (band["main_channel"], *held)
-            if groups[channel][1] == group and probe in (None, groups[channel][0])
-        )
-        return next(near, band["main_channel"])
-
-    return [choose(unit) for unit in units]

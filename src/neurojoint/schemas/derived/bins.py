@@ -2,39 +2,40 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from neurojoint import records
 from neurojoint.analysis import binning
 from neurojoint.analysis.binning import Bins
 from neurojoint.analysis.observation import Observation
 from neurojoint.database.tables import series
-from neurojoint.database.tables.parameters import PARAMS_COLUMNS, ParameterTable
+from neurojoint.database.tables.parameters import ParameterTable
 from neurojoint.database.writing import Write
-from neurojoint.schemas.derived import schema
-from neurojoint.schemas.derived.base import CODE_VERSION_COLUMN, Computed
-from neurojoint.schemas.derived.inputs import activity, times, trials
+from neurojoint.schemas.derived import binned, schema
+from neurojoint.schemas.derived.base import Computed
+from neurojoint.schemas.derived.inputs import Key, Row, activity, times, trials
 from neurojoint.schemas.session import EventType, Session  # noqa: F401
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _DEFAULT = {"bin_size": 0.025, "during": None, "exclude": times.DEFAULT_EXCLUDE}
-_OBSERVED_COLUMNS = """
-    unit_groups        : <npy@arrays>   # of each unit; a group's units were observed at the same times
-    observed_intervals : <npy@arrays>   # (interval, 3): group, start and stop of the time that was counted
-"""
 
 
 @schema
 class BinnedSpikesParams(ParameterTable):
-    definition = f"""
+    definition = """
     # How BinnedSpikes counts
-    {PARAMS_COLUMNS}
-    bin_size : float64   # s
-    {times.DURING_COLUMN}
-    {times.EXCLUDE_COLUMN}
+    params         : varchar(64)    # the set's name
+    ---
+    params_hash    : varchar(64)    # of the values, to notice an edit
+    created_by     : varchar(128)
+    bin_size       : float64        # s
+    during = null  : varchar(128)   # only the intervals of this event type; null for all time
+    exclude = null : varchar(1000)  # event types or kinds to leave out: manipulation,invalid
     """
     default = _DEFAULT
     check = staticmethod(trials.check_bins)
@@ -42,18 +43,19 @@ class BinnedSpikesParams(ParameterTable):
 
 @schema
 class BinnedSpikes(Computed):
-    definition = f"""
+    definition = """
     # The spike counts of all units over a whole session
     -> Session
     -> BinnedSpikesParams
     ---
-    n_bins     : int64
-    n_units    : int32
-    first_edge : float64        # s; a multiple of the bin size
-    bin_size   : float64        # s
-    counts     : <npy@arrays>   # (time, unit) integers; 0 also where missing, which to_xarray makes NaN
-    {_OBSERVED_COLUMNS}
-    {CODE_VERSION_COLUMN}
+    n_bins             : int64
+    n_units            : int32
+    first_edge         : float64       # s; a multiple of the bin size
+    bin_size           : float64       # s
+    counts : <npy@arrays>  # (time, unit) integers; 0 also where missing, which to_xarray makes NaN
+    unit_groups        : <npy@arrays>  # of each unit; a group's units were observed at the same times
+    observed_intervals : <npy@arrays>  # (interval, 3): group, start and stop of the time that was counted
+    code_version       : varchar(64)   # of neurojoint
     """
     parameters = BinnedSpikesParams
 
@@ -61,40 +63,59 @@ class BinnedSpikes(Computed):
     def key_source(self) -> Any:
         return activity.jobs_of(self.parameters, activity.has_spikes(), times.has_event_type(self.parameters))
 
-    def compute(self, key: dict[str, Any], params: dict[str, Any], write: Write) -> None:
-        trains, observation = activity.fetch_spikes(key)
+    def inputs(self, key: Key, params: Row) -> Row:
+        return activity.spikes_and_time(key, params)
+
+    def compute(self, key: Key, params: Row, write: Write, spikes: activity.Spikes, time: np.ndarray) -> None:
+        trains, observation = spikes.load()
         bins = Bins.covering(*observation.extent(), params["bin_size"])
-        observation = observation.during(times.selected_intervals(key, params))
-        columns = _count_columns(trains, observation, bins, (bins.count,))
+        columns = _count_columns(trains, observation.during(time), bins, (bins.count,))
         write.add(type(self), [self.stamped(key, n_bins=bins.count, first_edge=bins.starts[0], **columns)])
+
+    def nwb_results(self) -> Iterator[tuple[Key, Any]]:
+        for row in self.to_dicts():
+            yield row, records.TimeSeries(**binned.record_fields(self, row, row["n_units"]))
 
     def to_xarray(
         self, start: float | None = None, stop: float | None = None, *, partial: bool = True
     ) -> xr.DataArray:
-        """(time, unit) counts, optionally of the bins whose centres lie from `start` up to `stop`.
+        """(time, unit) counts; NaN in a bin in which the unit was not observed.
 
-        A bin in which a unit was not observed is NaN; with `partial=False`, so is one observed only in part.
+        Args:
+            start: Only the bins whose centres lie from this time on, in seconds.
+            stop: Only those before this time.
+            partial: If false, a bin that was observed only in part is NaN too.
+
+        Example:
+            >>> (nj.BinnedSpikes & {"session": "arena1", "params": "default"}).to_xarray(10, 20)
         """
         import xarray as xr
 
         row = series.one_row(self)
-        window, bins, centers = activity.bins_between(row, start, stop)
-        counts = activity.as_floats(row["counts"], window, "Fetch a part, with to_xarray(start, stop).")
-        _mark_missing(counts[None], row, bins, partial)
-        coordinates = {"time": activity.seconds("time", centers), "unit": np.arange(row["n_units"])}
-        attrs = activity.attributes(row, "counts", "bin_size")
+        window, bins, centers = binned.bins_between(row, start, stop)
+        counts = binned.as_floats(row["counts"], window, "Fetch a part, with to_xarray(start, stop).")
+        binning.mark_missing(counts[None], observation_of(row), bins, partial)
+        coordinates = {"time": binned.seconds("time", centers), "unit": np.arange(row["n_units"])}
+        attrs = binned.attributes(row, "counts", "bin_size")
         return xr.DataArray(counts, coordinates, ("time", "unit"), "spike_count", attrs)
 
 
 @schema
 class TrialTensorParams(ParameterTable):
-    definition = f"""
+    definition = """
     # How TrialTensor aligns and counts
-    {PARAMS_COLUMNS}
-    bin_size : float64   # s
-    {trials.ALIGN_COLUMNS}
-    {times.DURING_COLUMN}
-    {times.EXCLUDE_COLUMN}
+    params         : varchar(64)    # the set's name
+    ---
+    params_hash    : varchar(64)    # of the values, to notice an edit
+    created_by     : varchar(128)
+    bin_size       : float64        # s
+    window_start   : float64        # s from the moment aligned to
+    window_stop    : float64        # s
+    align          : varchar(128)   # trial_start, trial_stop or an event type
+    align_at       : enum('start', 'peak', 'stop')  # which moment of an event
+    one_per = null : enum('trial', 'event')  # null for a row per trial if the events fall in trials
+    during = null  : varchar(128)   # only the intervals of this event type; null for all time
+    exclude = null : varchar(1000)  # event types or kinds to leave out: manipulation,invalid
     """
     default = _DEFAULT | trials.DEFAULT_ALIGNMENT
     check = staticmethod(trials.check_bins)
@@ -102,16 +123,24 @@ class TrialTensorParams(ParameterTable):
 
 @schema
 class TrialTensor(Computed):
-    definition = f"""
+    definition = """
     # The spike counts of all units around one moment of each trial
     -> Session
     -> TrialTensorParams
     ---
-    {trials.ALIGNED_COLUMNS}
-    n_units : int32
-    counts  : <npy@arrays>   # (trial, time, unit) integers; 0 also where missing, which to_xarray makes NaN
-    {_OBSERVED_COLUMNS}
-    {CODE_VERSION_COLUMN}
+    -> [nullable] EventType  # null when aligned to the trials themselves
+    row_kind           : enum('trial', 'event')  # what the first axis counts
+    n_rows             : int32
+    n_aligned          : int32         # rows that have a moment to align to
+    align_times        : <npy@arrays>  # s, of each row; NaN for none
+    align_events       : <npy@arrays>  # the event of each row; -1 for none
+    first_edge         : float64       # s from the moment aligned to
+    bin_size           : float64       # s
+    n_units            : int32
+    counts : <npy@arrays>  # (trial, time, unit) integers; 0 also where missing, which to_xarray makes NaN
+    unit_groups        : <npy@arrays>  # of each unit; a group's units were observed at the same times
+    observed_intervals : <npy@arrays>  # (interval, 3): group, start and stop of the time that was counted
+    code_version       : varchar(64)   # of neurojoint
     """
     parameters = TrialTensorParams
 
@@ -120,35 +149,45 @@ class TrialTensor(Computed):
         needs = (times.has_event_type(self.parameters), trials.can_align(self.parameters))
         return activity.jobs_of(self.parameters, activity.has_spikes(), *needs)
 
-    def compute(self, key: dict[str, Any], params: dict[str, Any], write: Write) -> None:
-        trains, observation = activity.fetch_spikes(key)
-        aligned = trials.alignment(key, params)
-        window = params["window_start"], params["window_stop"]
-        bins = Bins.around(aligned["align_times"], *window, params["bin_size"])
-        observation = observation.during(times.selected_intervals(key, params))
-        columns = _count_columns(trains, observation, bins, bins.shape)
+    def inputs(self, key: Key, params: Row) -> Row:
+        return activity.spikes_and_time(key, params) | {"aligned": trials.alignment(key, params)}
+
+    def compute(
+        self, key: Key, params: Row, write: Write, spikes: activity.Spikes, time: np.ndarray, aligned: Row
+    ) -> None:
+        trains, observation = spikes.load()
+        bins = Bins.around(
+            aligned["align_times"], params["window_start"], params["window_stop"], params["bin_size"]
+        )
+        columns = _count_columns(trains, observation.during(time), bins, bins.shape)
         write.add(type(self), [self.stamped(key, **aligned, **columns)])
 
     def to_xarray(self, *, partial: bool = True) -> xr.DataArray:
-        """(trial, time, unit) counts. A trial with nothing to align to is NaN, and so is a bin in which a
-        unit was not observed; with `partial=False`, also one observed only in part."""
+        """(trial, time, unit) counts; NaN where a unit was not observed or a trial has no moment.
+
+        Args:
+            partial: If false, a bin that was observed only in part is NaN too.
+
+        Example:
+            >>> (nj.TrialTensor & {"session": "arena1", "params": "default"}).to_xarray()
+        """
         import xarray as xr
 
         row = series.one_row(self)
-        counts = activity.as_floats(row["counts"], ..., "Use a parameter set with a larger bin_size.")
+        counts = binned.as_floats(row["counts"], ..., "Use a parameter set with a larger bin_size.")
         bins = Bins(row["align_times"].load() + row["first_edge"], row["bin_size"], counts.shape[1])
-        _mark_missing(counts, row, bins, partial)
-        coordinates = {**trials.aligned_coordinates(row, bins.count), "unit": np.arange(row["n_units"])}
-        attrs = activity.attributes(row, "counts", "bin_size", "event_type", "row_kind")
+        binning.mark_missing(counts, observation_of(row), bins, partial)
+        coordinates = {**binned.aligned_coordinates(row, bins.count), "unit": np.arange(row["n_units"])}
+        attrs = binned.attributes(row, "counts", "bin_size", "event_type", "row_kind")
         return xr.DataArray(counts, coordinates, ("trial", "time", "unit"), "spike_count", attrs)
 
 
 def _count_columns(
     trains: list[np.ndarray], observation: Observation, bins: Bins, shape: tuple[int, ...]
-) -> dict[str, Any]:
+) -> Row:
     trains = observation.keep(trains)
     dtype = binning.count_dtype(trains, bins.size)
-    counts = activity.cell_by_cell(
+    counts = binned.cell_by_cell(
         (*shape, len(trains)),
         dtype,
         lambda: (binning.count_spikes(train, bins, dtype) for train in trains),
@@ -163,9 +202,5 @@ def _count_columns(
     }
 
 
-def _mark_missing(counts: np.ndarray, row: dict[str, Any], bins: Bins, partial: bool) -> None:
-    observation = Observation.unpacked(row["unit_groups"].load(), row["observed_intervals"].load())
-    for group, spans in enumerate(observation.spans):
-        missing = np.nonzero(~bins.observed(spans, wholly=not partial))
-        for unit in observation.members(group):
-            counts[..., unit][missing] = np.nan
+def observation_of(row: Row) -> Observation:
+    return Observation.unpacked(row["unit_groups"].load(), row["observed_intervals"].load())

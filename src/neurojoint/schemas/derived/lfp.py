@@ -3,45 +3,49 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from neurojoint import records
 from neurojoint.analysis import intervals
+from neurojoint.analysis.channels import without_wideband
 from neurojoint.analysis.resampling import Resampler
 from neurojoint.analysis.stretches import Signal
 from neurojoint.database.tables import series
-from neurojoint.database.tables.base import TIMING_COLUMNS, Part
-from neurojoint.database.tables.parameters import PARAMS_COLUMNS, ParameterTable, require
+from neurojoint.database.tables.base import Part
+from neurojoint.database.tables.parameters import ParameterTable, require
 from neurojoint.database.writing import Write
 from neurojoint.errors import UsageError
 from neurojoint.schemas import ephys  # noqa: F401
 from neurojoint.schemas.derived import schema
-from neurojoint.schemas.derived.base import CODE_VERSION_COLUMN, PerSession
-from neurojoint.schemas.derived.inputs import samples, times
+from neurojoint.schemas.derived.base import PerSession
+from neurojoint.schemas.derived.binned import BLOCK_VALUES
+from neurojoint.schemas.derived.inputs import Key, Row, samples, times, voltage
 from neurojoint.schemas.derived.inputs.detected import refuse_detected_types
+from neurojoint.schemas.derived.inputs.voltage import Voltage
 from neurojoint.schemas.ephys import Recording
-from neurojoint.schemas.session import Session, samples_of, session_of
+from neurojoint.schemas.session import Session, session_of
 
 if TYPE_CHECKING:
     import xarray as xr
 
-Row = dict[str, Any]
 
 _HAS_SAMPLES = "n_samples > 0 AND n_channels > 0"
 _PASSBAND_SHARE = 0.32  # of the rate: 400 Hz at 1250 Hz
-_MAY_STAY_UNCOVERED = 0.01  # of the source's LFP, for wideband to replace it
 
 
 @schema
 class LFPParams(ParameterTable):
-    definition = f"""
+    definition = """
     # How LFP is made from wideband
-    {PARAMS_COLUMNS}
-    rate            : float64   # Hz
-    passband = null : float64   # Hz up to which the filter is flat; null for 0.32 of the rate
-    {times.EXCLUDE_COLUMN}
+    params          : varchar(64)    # the set's name
+    ---
+    params_hash     : varchar(64)    # of the values, to notice an edit
+    created_by      : varchar(128)
+    rate            : float64        # Hz
+    passband = null : float64        # Hz up to which the filter is flat; null for 0.32 of the rate
+    exclude = null  : varchar(1000)  # event types or kinds to leave out: manipulation,invalid
     """
     default = {"rate": 1250.0, "passband": None, "exclude": None}
 
@@ -58,19 +62,24 @@ class LFPParams(ParameterTable):
 
 @schema
 class LFP(PerSession):
-    definition = f"""
+    definition = """
     # The local field potential of a recording
     -> Recording
     -> LFPParams
     ---
-    origin          : enum('wideband', 'source')  # filtered down from wideband, or the source's own as it is
-    n_channels      : int32
-    channels        : <npy@arrays>   # the channel of each column
-    data = null     : <npy@arrays>   # (sample, column) float32; the source's own is not copied
-    data_unit       : varchar(64)    # uV where the source gives the scale
-    excluded = null : <npy@arrays>   # (interval, 2) s that are read as NaN
-    {TIMING_COLUMNS}
-    {CODE_VERSION_COLUMN}
+    origin : enum('wideband', 'source')  # filtered down from wideband, or the source's own as it is
+    n_channels        : int32
+    channels          : <npy@arrays>  # the channel of each column
+    data = null       : <npy@arrays>  # (sample, column) float32; the source's own is not copied
+    data_unit         : varchar(64)   # uV where the source gives the scale
+    excluded = null   : <npy@arrays>  # (interval, 2) s that are read as NaN
+    n_samples         : int64
+    start = null      : float64       # s, of the first sample; null when the times are unknown
+    stop = null       : float64       # s, of the last sample
+    rate = null       : float64       # Hz, where sampling is regular apart from gaps
+    segments = null   : <npy@arrays>  # where it has gaps, (stretch, 2): first sample and its time
+    timestamps = null : <npy@arrays>  # s, where sampling is irregular
+    code_version      : varchar(64)   # of neurojoint
     """
     parameters = LFPParams
 
@@ -86,26 +95,32 @@ class LFP(PerSession):
         # One job for a session: whether one recording is needed depends on the others.
         return (Session & (Recording & _HAS_SAMPLES).proj()).proj() * LFPParams.proj()
 
-    def compute(self, key: Row, params: Row, write: Write) -> None:
-        recordings = (Recording & session_of(key) & _HAS_SAMPLES).to_dicts()
-        excluded = times.excluded_intervals(key, params["exclude"])
-        for recording in recordings:
-            channels = _needed_channels(recording, recordings)
+    def inputs(self, key: Key, params: Row) -> Row:
+        rows = (Recording & session_of(key) & _HAS_SAMPLES).to_dicts()
+        recordings = [(row["kind"], voltage.of_recording(row)) for row in rows]
+        return {"recordings": recordings, "excluded": times.excluded_intervals(key, params["exclude"])}
+
+    def compute(
+        self, key: Key, params: Row, write: Write, recordings: list[tuple[str, Voltage]], excluded: np.ndarray
+    ) -> None:
+        wideband = [(one.channels, one.timing) for kind, one in recordings if kind == "wideband"]
+        for kind, one in recordings:
+            channels = without_wideband(one.channels, one.timing, [] if kind == "wideband" else wideband)
             if not len(channels):
                 continue
-            if recording["kind"] == "wideband" and recording["rate"] > params["rate"]:
-                columns = _resampled(recording, params, write)
+            if kind == "wideband" and one.rate > params["rate"]:
+                columns = _resampled(one, params, write)
             else:
-                columns = {"origin": "source", **series.timing_columns(series.timing_of(recording))}
-            own_key = {**key, "recording": recording["recording"]}
-            columns |= {
-                "n_channels": len(channels),
-                "channels": channels,
-                "data_unit": recording["data_unit"],
-                "excluded": excluded if len(excluded) else None,
-            }
-            write.add(LFP, [self.stamped(own_key, **columns)])
+                columns = {"origin": "source", **series.timing_columns(one.timing)}
+            own_key = {**key, "recording": one.recording}
+            columns |= {"n_channels": len(channels), "channels": channels, "data_unit": one.unit}
+            write.add(LFP, [self.stamped(own_key, excluded=excluded if len(excluded) else None, **columns)])
             write.add(LFP.Channel, ({**own_key, "channel": channel} for channel in np.unique(channels)))
+
+    def nwb_results(self) -> Iterator[tuple[Key, Any]]:
+        # A source's own LFP is among the session's recordings already.
+        for row in (self & {"origin": "wideband"}).to_dicts():
+            yield row, _as_record(voltage.of_lfp(row))
 
     def to_xarray(
         self,
@@ -113,9 +128,15 @@ class LFP(PerSession):
         stop: float | None = None,
         channels: int | Sequence[int] | None = None,
     ) -> xr.DataArray:
-        """(time, channel) in µV, optionally only from `start` up to `stop` and only some channels.
+        """(time, channel) in µV. Recordings with the same times and different channels come as one array.
 
-        A session's recordings come as one array if they have the same sample times and different channels.
+        Args:
+            start: Only the samples from this time on, in seconds.
+            stop: Only those before this time.
+            channels: One channel or a list of them; by default all.
+
+        Example:
+            >>> (nj.LFP & {"session": "arena1", "params": "default"}).to_xarray(7, 9, channels=[0, 4])
         """
         import xarray as xr
 
@@ -127,7 +148,7 @@ class LFP(PerSession):
         rows = [row for row in rows if np.isin(row["channels"].load(), asked).any()]
         _refuse_unless_side_by_side(rows, asked)
         if len(rows) == 1:
-            with opened(rows[0], None if channels is None else asked) as signal:
+            with voltage.of_lfp(rows[0]).opened(None if channels is None else asked) as signal:
                 sample_times, values = samples.read_between(signal, start, stop)
         else:
             asked = np.unique(asked) if channels is None else asked
@@ -146,57 +167,33 @@ def _refuse_several_jobs(query: Any, rows: list[Row]) -> None:
     raise UsageError(f"Several LFP rows match. Restrict by params, which takes the values {names}.")
 
 
-@contextmanager
-def opened(row: Row, channels: Sequence[int] | np.ndarray | None = None) -> Iterator[Signal]:
-    """Some or all channels of an LFP row, in its `data_unit`."""
-    source = row
-    if row["data"] is None:
-        source = (Recording & {name: row[name] for name in Recording.primary_key}).fetch1()
-    held = source["channels"].load()
-    if channels is None:
-        columns = np.flatnonzero(np.isin(held, row["channels"].load()))
-    else:
-        columns = samples.columns_of(held, channels)
-    array = row["data"] if source is row else samples_of(source)
-    with samples.stored_signal(array, series.timing_of(row), columns) as stored:
-        signal = stored if source is row else _scaled(stored, source["gain"].load()[columns], source)
-        yield signal if row["excluded"] is None else signal.only(intervals.complement(row["excluded"].load()))
+def _as_record(lfp: Voltage) -> records.Recording:
+    n_samples, step = lfp.timing.n_samples, max(1, BLOCK_VALUES // len(lfp.channels))
+
+    def blocks() -> Iterator[np.ndarray]:
+        with lfp.opened() as signal:
+            for first in range(0, n_samples, step):
+                yield signal.read(first, min(first + step, n_samples))
+
+    return records.Recording(
+        name=lfp.recording,
+        kind="lfp",
+        data=records.LazyArray(shape=(n_samples, len(lfp.channels)), dtype=np.dtype("f4"), blocks=blocks),
+        timing=lfp.timing,
+        channels=lfp.channels,
+        unit=lfp.unit,
+        description=f"LFP that neurojoint derived from {lfp.recording}",
+        properties={"filtering": "Linear-phase low-pass filter, without delay"},
+    )
 
 
-def _scaled(stored: Signal, gain: np.ndarray, recording: Row) -> Signal:
-    def read(first: int, stop: int) -> np.ndarray:
-        return stored.read(first, stop) * gain + recording["data_offset"]
-
-    return Signal(read, stored.timing, stored.n_columns)
-
-
-def _needed_channels(recording: Row, recordings: list[Row]) -> np.ndarray:
-    """All of a wideband recording's; of the source's LFP, those that have no wideband for the same time."""
-    channels = recording["channels"].load()
-    if recording["kind"] == "wideband":
-        return channels
-    own = intervals.merge(series.timing_of(recording).intervals())
-    seconds = intervals.duration(own)
-    allowed = min(_MAY_STAY_UNCOVERED * seconds + 2 / recording["rate"], seconds / 2)
-    wideband = [other for other in recordings if other["kind"] == "wideband"]
-    if not wideband:
-        return channels
-    holders = np.column_stack([np.isin(channels, other["channels"].load()) for other in wideband])
-    needed = np.ones(len(channels), bool)
-    for held_by in np.unique(holders, axis=0):
-        covered = [series.timing_of(wideband[index]).intervals() for index in np.flatnonzero(held_by)]
-        if covered and intervals.duration(intervals.subtract(own, np.vstack(covered))) <= allowed:
-            needed &= (holders != held_by).any(axis=1)
-    return channels[needed]
-
-
-def _resampled(recording: Row, params: Row, write: Write) -> Row:
+def _resampled(wideband: Voltage, params: Row, write: Write) -> Row:
     passband = params["passband"] or _PASSBAND_SHARE * params["rate"]
-    resampler = Resampler(series.timing_of(recording), params["rate"], passband)
-    with samples.reading(samples_of(recording)) as read:
-        data = write.batch.allocate((resampler.timing.n_samples, recording["n_channels"]), np.float32)
+    resampler = Resampler(wideband.timing, params["rate"], passband)
+    with samples.reading(wideband.array()) as read:
+        data = write.batch.allocate((resampler.timing.n_samples, len(wideband.channels)), np.float32)
         with samples.flushing(data):
-            resampler.run(read, data.write, recording["gain"].load(), recording["data_offset"])
+            resampler.run(read, data.write, np.asarray(wideband.gain), wideband.offset)
     return {"origin": "wideband", "data": data, **series.timing_columns(resampler.timing)}
 
 
@@ -231,7 +228,7 @@ def _side_by_side(
     values = np.empty((window.stop - window.start, len(asked)), np.float32)
     for row in rows:
         own = np.isin(asked, row["channels"].load())
-        with opened(row, asked[own]) as signal:
+        with voltage.of_lfp(row).opened(asked[own]) as signal:
             on_one_clock = Signal(signal.read, timing, signal.n_columns)
             sample_times, values[:, own] = samples.read_between(on_one_clock, start, stop)
     return sample_times, values

@@ -6,34 +6,51 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from neurojoint.analysis import maps
-from neurojoint.analysis.tracking import Track
+from neurojoint.analysis import spatial
 from neurojoint.database.tables import series
 from neurojoint.database.tables.base import Part
-from neurojoint.database.tables.parameters import PARAMS_COLUMNS, ParameterTable
+from neurojoint.database.tables.parameters import ParameterTable
 from neurojoint.database.writing import Write
 from neurojoint.schemas import ephys  # noqa: F401
 from neurojoint.schemas.derived import mapping, schema
-from neurojoint.schemas.derived.base import CODE_VERSION_COLUMN, Computed
-from neurojoint.schemas.derived.inputs import activity
+from neurojoint.schemas.derived.base import Computed
+from neurojoint.schemas.derived.inputs import Key, Row, activity, positions
 from neurojoint.schemas.session import Position, Session  # noqa: F401
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_SCORE_COLUMNS = f"""
-    peak_rate = null : float64   # Hz
-    mean_rate = null : float64   # Hz, in the visited bins
-    {mapping.CELL_COLUMNS}
-"""
-
 
 @schema
 class RateMapParams(ParameterTable):
-    definition = f"""
+    definition = """
     # How RateMap bins, filters and smooths
-    {PARAMS_COLUMNS}
-    {mapping.PARAMETER_COLUMNS}
+    params           : varchar(64)    # the set's name
+    ---
+    params_hash      : varchar(64)    # of the values, to notice an edit
+    created_by       : varchar(128)
+    bins             : int32          # along each axis
+    bin_width = null : float64        # in the unit of the position; takes the place of bins
+    smooth           : float64        # sigma of a Gaussian, in bins
+    min_speed = null : float64        # position units per s; null for 2 cm/s, or 2 percent of the range
+    min_occupancy    : float64        # s; a bin with less counts as unvisited
+    position = null  : varchar(128)   # null for the main one
+    axes = null      : enum('xy', 'x', 'y', 'linear')  # null for xy, or x if that is all there is
+    x_min = null     : float64        # null for the least that the position reaches
+    x_max = null     : float64        # null for the most
+    y_min = null     : float64        # as x_min, for the second axis of a map
+    y_max = null     : float64        # as x_max
+    max_gap = null   : float64        # s between samples that is a gap; null for 0.25, or 2.5 usual steps
+    direction = null : enum('increasing', 'decreasing')  # only while moving this way along the first axis
+    split_by = null  : varchar(160)   # also per direction, state, epoch, trial, trial_type or trial property
+    during = null    : varchar(128)   # only the intervals of this event type; null for all time
+    exclude = null   : varchar(1000)  # event types or kinds to leave out: manipulation,invalid
+    field_threshold  : float64        # share of the peak that the bins of a field reach
+    field_min_peak   : float64        # in the unit of the map
+    field_min_bins   : int32          # the smallest field
+    field_min_dwell  : float64        # s that the animal spent in a field
+    shuffles         : int32          # for p_value; 0 for no test
+    seed             : int32          # of the shuffles
     """
     default = mapping.DEFAULT | {"field_min_peak": 1.0}
     check = staticmethod(mapping.check)
@@ -41,66 +58,109 @@ class RateMapParams(ParameterTable):
 
 @schema
 class RateMap(Computed):
-    definition = f"""
+    definition = """
     # The firing rate of all units over space, in Hz
     -> Session
     -> RateMapParams
     ---
-    {mapping.MAP_COLUMNS}
-    {CODE_VERSION_COLUMN}
+    -> Position
+    position_unit              : varchar(64)
+    speed_threshold            : float64       # as applied, in position_unit per s
+    x_edges                    : <npy@arrays>
+    y_edges = null             : <npy@arrays>
+    maps                       : <npy@arrays>  # (cell, x[, y]); NaN in unvisited bins
+    occupancy                  : <npy@arrays>  # (cell, x[, y]) s, unsmoothed
+    field_numbers              : <npy@arrays>  # (cell, x[, y]): the field of each bin; -1 for none
+    conditions = null          : <npy@arrays>  # what split_by found
+    condition_maps = null      : <npy@arrays>  # (condition, cell, x[, y])
+    condition_occupancy = null : <npy@arrays>
+    condition_fields = null    : <npy@arrays>  # as field_numbers
+    code_version               : varchar(64)   # of neurojoint
     """
     parameters = RateMapParams
 
     class Unit(Part):
-        definition = f"""
+        definition = """
         # The scores of the map of one unit
         -> master
         -> ephys.Unit
         ---
-        {_SCORE_COLUMNS}
+        peak_rate = null           : float64  # Hz
+        mean_rate = null           : float64  # Hz, in the visited bins
+        dwell_time                 : float64  # s in the visited bins
+        spatial_information = null : float64  # bits per spike, or per unit of activity; null when silent
+        sparsity = null            : float64  # 1 for a flat map, near 0 for one small field
+        peak_x = null              : float64
+        peak_y = null              : float64
+        stability = null           : float64  # correlation between the maps of the two halves of the time
+        n_fields                   : int32
+        p_value = null             : float64  # of spatial_information among the shuffles
         """
 
     class Field(Part):
-        definition = f"""
+        definition = """
         # A place field
         -> master
         -> ephys.Unit
-        {mapping.FIELD_COLUMNS}
+        field                 : int32    # from 0, highest first
+        ---
+        field_peak            : float64  # in the unit of the map
+        field_peak_x          : float64
+        field_peak_y = null   : float64
+        field_center_x        : float64  # weighted by the map
+        field_center_y = null : float64
+        field_bins            : int32
+        field_size            : float64  # a length or an area, in the unit of the position
         """
 
     class Condition(Part):
-        definition = f"""
+        definition = """
         # The scores of the map of one unit in one condition of split_by
         -> master
         -> ephys.Unit
-        {mapping.CONDITION_COLUMNS}
-        {_SCORE_COLUMNS}
+        condition_number           : int32          # from 0
+        ---
+        condition_name             : varchar(4000)  # what split_by found
+        peak_rate = null           : float64        # Hz
+        mean_rate = null           : float64        # Hz, in the visited bins
+        dwell_time                 : float64        # s in the visited bins
+        spatial_information = null : float64  # bits per spike, or per unit of activity; null when silent
+        sparsity = null            : float64        # 1 for a flat map, near 0 for one small field
+        peak_x = null              : float64
+        peak_y = null              : float64
+        stability = null           : float64  # correlation between the maps of the two halves of the time
+        n_fields                   : int32
+        p_value = null             : float64        # of spatial_information among the shuffles
         """
 
     @property
     def key_source(self) -> Any:
-        return activity.jobs_of(self.parameters, activity.has_spikes(), *mapping.needs(self.parameters))
+        return activity.jobs_of(self.parameters, activity.has_spikes(), *positions.needs(self.parameters))
 
-    def compute(self, key: dict[str, Any], params: dict[str, Any], write: Write) -> None:
-        trains, observation = activity.fetch_spikes(key)
+    def inputs(self, key: Key, params: Row) -> Row:
+        return {"spikes": activity.fetch_spikes(key), **positions.for_maps(key, params)}
 
-        def activity_of(track: Track, selected: np.ndarray) -> list[maps.Activity]:
-            return maps.spike_activity(track, trains, observation.during(selected))
-
-        mapped = mapping.compute(key, params, activity_of, "rate", write)
-        write.add(type(self), [self.stamped(key, **mapped.columns)])
-        parts = {
-            RateMap.Unit: mapped.cells,
-            RateMap.Field: mapped.fields,
-            RateMap.Condition: mapped.conditions,
-        }
-        for part, rows in parts.items():
-            write.add(part, ({**key, "unit": unit, **row} for unit, row in rows))
+    def compute(
+        self,
+        key: Key,
+        params: Row,
+        write: Write,
+        spikes: activity.Spikes,
+        time: np.ndarray,
+        position: Row,
+        conditions: Any,
+    ) -> None:
+        result = spatial.map_spikes(*spikes.load(), positions.load(position), params, time, conditions)
+        mapping.add_rows(write, self.stamped(key), key, result, position, RateMap.Unit, spikes.units)
 
     def to_xarray(self, *, split: bool = False) -> xr.DataArray:
         """(unit, x[, y]) in Hz, NaN in unvisited bins, with the coordinates `occupancy` and `field`.
 
-        With `split`, (condition, unit, x[, y]) as the parameter `split_by` divides the time.
+        Args:
+            split: Whether to give a map for each condition of the parameter `split_by`, as a first axis.
+
+        Example:
+            >>> (nj.RateMap & {"session": "arena1", "params": "default"}).to_xarray()
         """
         row = series.one_row(self)
         return mapping.labelled(row, {"unit": np.arange(row["maps"].shape[0])}, "rate", "Hz", split)

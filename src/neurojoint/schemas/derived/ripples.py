@@ -3,50 +3,53 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from neurojoint.analysis import intervals, spectra
-from neurojoint.analysis.ripples import Criteria, find_ripples
+from neurojoint.analysis.channels import ripple_ranks
+from neurojoint.analysis.ripples import Criteria, search_recordings
 from neurojoint.analysis.trial_links import trials_at
 from neurojoint.database.tables import series
-from neurojoint.database.tables.parameters import PARAMS_COLUMNS, ParameterTable, require
+from neurojoint.database.tables.parameters import ParameterTable, require
 from neurojoint.database.writing import Write
 from neurojoint.schemas.derived import schema
-from neurojoint.schemas.derived.base import CODE_VERSION_COLUMN, Computed
-from neurojoint.schemas.derived.inputs import detected, lfp_inputs, times
-from neurojoint.schemas.derived.lfp import LFP, opened
-from neurojoint.schemas.session import Event, EventType, Session, Trial, session_of
+from neurojoint.schemas.derived.base import Computed
+from neurojoint.schemas.derived.inputs import Key, Row, detected, lfp_inputs, times
+from neurojoint.schemas.derived.inputs.trials import fetch_trials
+from neurojoint.schemas.derived.inputs.voltage import Voltage
+from neurojoint.schemas.derived.lfp import LFP
+from neurojoint.schemas.session import Event, EventType, Session, session_of
 
 if TYPE_CHECKING:
     import xarray as xr
 
-Row = dict[str, Any]
 
 _SHORTEST_RECORDING = 2.0  # s: less gives no baseline to compare a ripple with
-_SURVEY_SECONDS = 0.05  # about one ripple
 
 
 @schema
 class RipplesParams(ParameterTable):
-    definition = f"""
+    definition = """
     # How ripples are detected
-    {PARAMS_COLUMNS}
-    lfp_set           : varchar(64)    # the parameter set of LFP to search
-    low               : float64        # Hz
-    high              : float64        # Hz
-    smooth_samples    : int32          # of the running mean of the squared signal; odd
-    edge_threshold    : float64        # z at which a ripple starts and stops
-    peak_threshold    : float64        # z that it must exceed
-    merge_gap         : float64        # s; events closer than this are one
-    min_duration      : float64        # s
-    max_duration      : float64        # s
-    {lfp_inputs.CHOICE_COLUMNS}
-    noise_channel = null : int32       # events that also exceed peak_threshold here are rejected
-    {times.DURING_COLUMN}
-    {times.EXCLUDE_COLUMN}
+    params               : varchar(64)    # the set's name
+    ---
+    params_hash          : varchar(64)    # of the values, to notice an edit
+    created_by           : varchar(128)
+    lfp_set              : varchar(64)    # the parameter set of LFP to search
+    low                  : float64        # Hz
+    high                 : float64        # Hz
+    smooth_samples       : int32          # of the running mean of the squared signal; odd
+    edge_threshold       : float64        # z at which a ripple starts and stops
+    peak_threshold       : float64        # z that it must exceed
+    merge_gap            : float64        # s; events closer than this are one
+    min_duration         : float64        # s
+    max_duration         : float64        # s
+    on_channel = null    : int32          # this channel, even if it is tagged Bad; null to choose
+    in_region = null     : varchar(255)   # choose only among the channels of this region
+    noise_channel = null : int32          # events that also exceed peak_threshold here are rejected
+    during = null        : varchar(128)   # only the intervals of this event type; null for all time
+    exclude = null       : varchar(1000)  # event types or kinds to leave out: manipulation,invalid
     """
     default = {
         "lfp_set": "default",
@@ -83,21 +86,22 @@ class RipplesParams(ParameterTable):
 
 @schema
 class Ripples(Computed):
-    definition = f"""
+    definition = """
     # One detection of a session's ripples. They are the Event rows of its event type.
     -> Session
     -> RipplesParams
     ---
-    -> EventType                       # Ripples/ and the name of the parameter set
-    -> LFP.proj(lfp_params="params")   # the longest recording that was searched
+    -> EventType  # Ripples/ and the name of the parameter set
+    -> LFP.proj(lfp_params="params")  # the longest recording that was searched
     ripple_channel     : int32
     n_ripples          : int32
-    searched_duration  : float64       # s
-    ripple_rate = null : float64       # per s searched
-    {CODE_VERSION_COLUMN}
+    searched_duration  : float64      # s
+    ripple_rate = null : float64      # per s searched
+    code_version       : varchar(64)  # of neurojoint
     """
     parameters = RipplesParams
     detects_events = True
+    in_nwb = False  # they are there as events
 
     @property
     def key_source(self) -> Any:
@@ -107,28 +111,51 @@ class Ripples(Computed):
         detected.delete_unowned_events(session_of(key))
         return super().run_job(key)
 
-    def compute(self, key: Row, params: Row, write: Write) -> None:
-        rows = [(LFP & lfp_inputs.lfp_key(one)).fetch1() for one in (_searchable() & key).to_dicts()]
-        rows.sort(key=lambda row: -row["n_samples"] / row["rate"])
-        kept = times.selected_intervals(key, params)
-        channel = _ripple_channel(rows, params, kept)
-        rows = [row for row in rows if channel in row["channels"].load()]
-        ripples, seconds = _search(rows, channel, params, kept)
-        event_type = _add_events(key, ripples, channel, write)
+    def inputs(self, key: Key, params: Row) -> Row:
+        lfp = [lfp_inputs.fetch_lfp(one) for one in (_searchable() & key).to_dicts()]
+        lfp.sort(key=lambda one: -one.timing.n_samples / one.rate)
+        return {
+            "lfp": lfp,
+            "channels": [lfp_inputs.candidates(key, one, params, "Ripple") for one in lfp],
+            "time": times.selected_intervals(key, params),
+            "trials": fetch_trials(key),
+            "event_type": detected.free_name(key, detected.RIPPLES_PREFIX + key["params"]),
+        }
+
+    def compute(
+        self,
+        key: Key,
+        params: Row,
+        write: Write,
+        lfp: list[Voltage],
+        channels: list,
+        time: np.ndarray,
+        trials: Row,
+        event_type: str,
+    ) -> None:
+        ranks = []
+        for one, choices in zip(lfp, channels, strict=True):
+            with one.opened([choice.channel for choice in choices]) as signal:
+                ranks += ripple_ranks(signal, choices, params["low"], params["high"], time)
+        channel, noise = max(ranks)[1], params["noise_channel"]
+        lfp = [one for one in lfp if channel in one.channels]
+        criteria = Criteria(**{field.name: params[field.name] for field in dataclasses.fields(Criteria)})
+        signals = (one.opened([channel] if noise is None else [channel, noise]) for one in lfp)
+        ripples, seconds = search_recordings(signals, criteria, time)
+        description = f"Ripples detected on channel {channel} with the parameter set {key['params']}"
+        _add_events({**session_of(key), "event_type": event_type}, description, ripples, trials, write)
         row = self.stamped(
-            key,
-            event_type=event_type,
-            recording=rows[0]["recording"],
-            lfp_params=params["lfp_set"],
-            ripple_channel=channel,
-            n_ripples=len(ripples),
-            searched_duration=seconds,
-            ripple_rate=len(ripples) / seconds if seconds else None,
+            key, event_type=event_type, recording=lfp[0].recording, lfp_params=params["lfp_set"]
         )
-        write.add(Ripples, [row])
+        row |= {"ripple_channel": channel, "n_ripples": len(ripples), "searched_duration": seconds}
+        write.add(Ripples, [row | {"ripple_rate": len(ripples) / seconds if seconds else None}])
 
     def to_xarray(self) -> xr.DataArray:
-        """Each ripple's peak z-score, with its `start`, `stop` and `peak` times as coordinates."""
+        """Each ripple's peak z-score, with its `start`, `stop` and `peak` times as coordinates.
+
+        Example:
+            >>> (nj.Ripples & {"session": "arena1", "params": "default"}).to_xarray()
+        """
         import xarray as xr
 
         row = series.one_row(self)
@@ -155,53 +182,11 @@ def _searchable() -> Any:
     )
 
 
-def _ripple_channel(rows: list[Row], params: Row, kept: np.ndarray) -> int:
-    """The one tagged Ripple, else the one whose power in the band comes most in bursts: mean over median."""
-    ranked: list[tuple[int, tuple]] = []
-    for row in rows:
-        choices = [
-            one for one in lfp_inputs.candidates(row, params) if one.channel != params["noise_channel"]
-        ]
-        with opened(row, [one.channel for one in choices]) as signal:
-            seconds = max(_SURVEY_SECONDS, 2 / (params["high"] - params["low"]))
-            power = spectra.sampled_power(signal, kept, params["low"], params["high"], seconds)
-        burstiness = (power.mean(axis=1) / np.ma.median(power, axis=1)).filled(0)
-        ranked += lfp_inputs.ranks(choices, "Ripple", burstiness).items()
-    return max(ranked, key=lambda found: found[1])[0]
-
-
-def _search(rows: list[Row], channel: int, params: Row, kept: np.ndarray) -> tuple[np.ndarray, float]:
-    """Each recording in turn, but no time twice."""
-    criteria = Criteria(**{field.name: params[field.name] for field in dataclasses.fields(Criteria)})
-    channels = [channel] if params["noise_channel"] is None else [channel, params["noise_channel"]]
-    results = []
-    for row in rows:
-        with opened(row, channels) as signal:
-            results.append(find_ripples(signal.only(kept), criteria))
-        kept = intervals.subtract(kept, signal.timing.intervals())
-    ripples = np.sort(np.concatenate([found for found, _ in results]), order="start")
-    return ripples, sum(seconds for _, seconds in results)
-
-
-def _add_events(key: Row, ripples: np.ndarray, channel: int, write: Write) -> str:
-    session = session_of(key)
-    taken = {row["event_type"] for row in (EventType & session).proj().to_dicts()}
-    wanted = detected.RIPPLES_PREFIX + key["params"]
-    names = itertools.chain([wanted], (f"{wanted} ({number})" for number in itertools.count(2)))
-    kind = {**session, "event_type": next(name for name in names if name not in taken)}
-    described = {
-        "source_name": detected.COMPUTED_SOURCE,
-        "kind": "event",
-        "n_events": len(ripples),
-        "description": f"Ripples detected on channel {channel} with the parameter set {key['params']}",
-    }
-    write.add(EventType, [kind | described])
-    spans = [(row["start"], row["stop"]) for row in (Trial & session).to_dicts()]
-    trials = trials_at(ripples["start"], spans)
-    for event, ((start, stop, peak, peak_z), trial) in enumerate(zip(ripples.tolist(), trials, strict=True)):
-        own = {**kind, "event": event}
-        write.add(
-            Event, [own | {"start": start, "stop": stop, "peak": peak, "trial": None if trial < 0 else trial}]
-        )
+def _add_events(key: Key, description: str, ripples: np.ndarray, trials: Row, write: Write) -> None:
+    described = {"source_name": detected.COMPUTED_SOURCE, "kind": "event", "description": description}
+    write.add(EventType, [{**key, **described, "n_events": len(ripples)}])
+    places = trials_at(ripples["start"], np.column_stack([trials["start"], trials["stop"]]))
+    for event, ((start, stop, peak, peak_z), place) in enumerate(zip(ripples.tolist(), places, strict=True)):
+        own, trial = {**key, "event": event}, None if place < 0 else trials["trial"][place]
+        write.add(Event, [own | {"start": start, "stop": stop, "peak": peak, "trial": trial}])
         write.add(Event.Property, [own | {"name": "peak_z", "value_number": peak_z}])
-    return kind["event_type"]

@@ -3,141 +3,88 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from neurojoint.analysis import binning, calcium, intervals, maps
+from neurojoint import records
+from neurojoint.analysis import calcium, spatial
 from neurojoint.analysis.binning import Bins
-from neurojoint.analysis.observation import tolerance, with_rounding_margin
-from neurojoint.analysis.tracking import Track
 from neurojoint.database.tables import series
 from neurojoint.database.tables.base import Part
-from neurojoint.database.tables.parameters import PARAMS_COLUMNS, ParameterTable, require
+from neurojoint.database.tables.parameters import ParameterTable, require
 from neurojoint.database.writing import Write
 from neurojoint.errors import NeurojointError
-from neurojoint.schemas import imaging
-from neurojoint.schemas.derived import mapping, schema
-from neurojoint.schemas.derived.base import CODE_VERSION_COLUMN, Computed
-from neurojoint.schemas.derived.calcium import DeltaF, Signal, dff_signals, has_traces, stored_signals
-from neurojoint.schemas.derived.inputs import activity, times, trials
+from neurojoint.schemas import imaging  # noqa: F401
+from neurojoint.schemas.derived import binned, mapping, schema
+from neurojoint.schemas.derived.base import Computed
+from neurojoint.schemas.derived.calcium import DeltaF
+from neurojoint.schemas.derived.inputs import Key, Row, activity, positions, times, trials
+from neurojoint.schemas.derived.inputs.traces import TraceSet, chosen_traces, frames, has_signal
 from neurojoint.schemas.session import EventType, Position, Session  # noqa: F401
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_SIGNAL_COLUMNS = """
-    signal_kind        : enum('dff', 'fluorescence', 'neuropil', 'deconvolved', 'raster', 'other')
-    dff_params         : varchar(64)    # the set of DeltaF that dff means
-    from_traces = null : varchar(128)   # for other kinds, one series; null for whichever has each ROI
-"""
 _SIGNAL_DEFAULT = {"signal_kind": "dff", "dff_params": "default", "from_traces": None}
-_BIN_SIZE_COLUMN = (
-    "bin_size = null : float64   # s; null for the shortest round size that every bin gets a frame"
-)
 _BIN_DEFAULT = {**_SIGNAL_DEFAULT, "bin_size": None, "during": None, "exclude": times.DEFAULT_EXCLUDE}
-_ROUND_SIZES = (0.05, 0.1, 0.2, 0.25, 0.5, 1.0)
-_JITTER = 1.2
-_ROI_COLUMNS = """
-    -> [nullable] DeltaF.proj(dff_params="params")
-    n_rois     : int32
-    rois       : <npy@arrays>   # in the order of the result
-    roi_traces : <npy@arrays>   # the series that each comes from
-    data_unit  : varchar(64)
-"""
-_SCORE_COLUMNS = f"""
-    peak_value = null : float64
-    mean_value = null : float64   # in the visited bins
-    {mapping.CELL_COLUMNS}
-"""
-_TIMED = "start IS NOT NULL AND stop > start"
 
 
-@dataclass(frozen=True)
-class _Inputs:
-    signals: list[Signal]  # with known frame times
-    columns: dict[str, Any]  # _ROI_COLUMNS
-
-    def frames(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Sorted frame times with (roi, frame) values, for a few ROIs at a time."""
-        for signal in self.signals:
-            order = np.argsort(signal.times, kind="stable")[: np.isfinite(signal.times).sum()]
-            for _, traces in signal.blocks():
-                yield signal.times[order], traces.take(order, axis=1)
-
-    def bin_size(self, given: float | None) -> float:
-        needed = _JITTER * max(calcium.frame_period(signal.times) for signal in self.signals)
-        return given or next((size for size in _ROUND_SIZES if size >= needed), float(np.ceil(needed)))
-
-    def mean_columns(self, bins: Bins, shape: tuple[int, ...], selected: np.ndarray) -> dict[str, Any]:
-        def means() -> Iterator[np.ndarray]:
-            for frame_times, traces in self.frames():
-                kept = np.flatnonzero(intervals.contains(with_rounding_margin(selected), frame_times))
-                chosen, places = bins.locate(frame_times[kept])
-                for trace in traces:
-                    yield binning.mean_values(trace[kept[chosen]], places, bins)
-
-        stored = activity.cell_by_cell((*shape, self.columns["n_rois"]), np.float32, means, "The means")
-        return {**self.columns, "bin_size": bins.size, "means": stored}
-
-
-def _inputs(key: dict[str, Any], params: dict[str, Any]) -> _Inputs:
-    if is_dff := params["signal_kind"] == "dff":
-        signals = dff_signals(key | {"params": params["dff_params"]})
-    else:
-        signals = stored_signals(key, [params["signal_kind"]], params["from_traces"], _TIMED)
-    signals = sorted((s for s in signals if calcium.frame_period(s.times) > 0), key=lambda s: s.rois[0])
-    if len(units := {signal.unit for signal in signals}) > 1:
+def _roi_columns(traces: list[TraceSet], params: Row) -> Row:
+    if len(units := {one.unit for one in traces}) > 1:
         raise NeurojointError(
             f"The traces of this session are in different units ({', '.join(sorted(units))}). "
             "Add a parameter set whose from_traces names one series."
         )
-    rois = np.concatenate([signal.rois for signal in signals])
-    columns = {
-        "dff_params": params["dff_params"] if is_dff else None,
+    rois = np.concatenate([one.rois for one in traces])
+    return {
+        "dff_params": params["dff_params"] if params["signal_kind"] == "dff" else None,
         "n_rois": len(rois),
         "rois": rois,
-        "roi_traces": np.array([signal.row["traces"] for signal in signals for _ in signal.rois]),
-        "data_unit": signals[0].unit,
+        "roi_traces": np.array([one.name for one in traces for _ in one.rois]),
+        "data_unit": traces[0].unit,
     }
-    return _Inputs(signals, columns)
 
 
-def _has_signal(parameters: Any) -> str:
-    """Traces without frame times cannot be placed in time or space, so they make no job."""
-    stored = has_traces(
-        parameters, f"p.signal_kind <> 'dff' AND CONCAT(t.kind) = CONCAT(p.signal_kind) AND {_TIMED}"
+def _mean_columns(
+    traces: list[TraceSet], params: Row, bins: Bins, shape: tuple[int, ...], time: np.ndarray
+) -> Row:
+    columns = _roi_columns(traces, params)
+    means = binned.cell_by_cell(
+        (*shape, columns["n_rois"]), "f4", lambda: calcium.bin_means(frames(traces), bins, time), "The means"
     )
-    timed = f"""EXISTS (SELECT 1 FROM {imaging.Traces.full_table_name} s
-        WHERE s.subject = t.subject AND s.session = t.session AND s.traces = t.traces AND {_TIMED})"""
-    return f"{stored} OR signal_kind = 'dff' AND {times.exists(DeltaF.Series, timed, dff_params='t.params')}"
+    return {**columns, "bin_size": bins.size, "means": means}
 
 
-def _check_signal(values: dict[str, Any]) -> None:
+def _check_signal(values: Row) -> None:
     if values["signal_kind"] == "dff":
         require(values["from_traces"] is None, "for dff, from_traces belongs in the set of DeltaF")
         DeltaF.parameters.values(values["dff_params"])
 
 
-def _check_bins(values: dict[str, Any]) -> None:
+def _check_bins(values: Row) -> None:
     _check_signal(values)
     trials.check_bins(values)
 
 
-def _roi_coordinates(row: dict[str, Any]) -> dict[str, Any]:
+def _roi_coordinates(row: Row) -> Row:
     return {"roi": row["rois"].load(), "traces": ("roi", row["roi_traces"].load())}
 
 
 @schema
 class BinnedTracesParams(ParameterTable):
-    definition = f"""
+    definition = """
     # What BinnedTraces averages
-    {PARAMS_COLUMNS}
-    {_SIGNAL_COLUMNS}
-    {_BIN_SIZE_COLUMN}
-    {times.DURING_COLUMN}
-    {times.EXCLUDE_COLUMN}
+    params             : varchar(64)    # the set's name
+    ---
+    params_hash        : varchar(64)    # of the values, to notice an edit
+    created_by         : varchar(128)
+    signal_kind        : enum('dff', 'fluorescence', 'neuropil', 'deconvolved', 'raster', 'other')
+    dff_params         : varchar(64)    # the set of DeltaF that dff means
+    from_traces = null : varchar(128)   # for other kinds, one series; null for whichever has each ROI
+    bin_size = null    : float64        # s; null for the shortest round size that every bin gets a frame
+    during = null      : varchar(128)   # only the intervals of this event type; null for all time
+    exclude = null     : varchar(1000)  # event types or kinds to leave out: manipulation,invalid
     """
     default = _BIN_DEFAULT
     check = staticmethod(_check_bins)
@@ -145,56 +92,82 @@ class BinnedTracesParams(ParameterTable):
 
 @schema
 class BinnedTraces(Computed):
-    definition = f"""
+    definition = """
     # The traces of all ROIs in the same time bins, over a whole session
     -> Session
     -> BinnedTracesParams
     ---
-    {_ROI_COLUMNS}
-    n_bins     : int64
-    first_edge : float64        # s; a multiple of the bin size
-    bin_size   : float64        # s
-    means      : <npy@arrays>   # (time, roi); NaN where a bin has no frame
-    {CODE_VERSION_COLUMN}
+    -> [nullable] DeltaF.proj(dff_params="params")
+    n_rois       : int32
+    rois         : <npy@arrays>  # in the order of the result
+    roi_traces   : <npy@arrays>  # the series that each comes from
+    data_unit    : varchar(64)
+    n_bins       : int64
+    first_edge   : float64       # s; a multiple of the bin size
+    bin_size     : float64       # s
+    means        : <npy@arrays>  # (time, roi); NaN where a bin has no frame
+    code_version : varchar(64)   # of neurojoint
     """
     parameters = BinnedTracesParams
 
     @property
     def key_source(self) -> Any:
         return activity.jobs_of(
-            self.parameters, _has_signal(self.parameters), times.has_event_type(self.parameters)
+            self.parameters, has_signal(self.parameters, DeltaF), times.has_event_type(self.parameters)
         )
 
-    def compute(self, key: dict[str, Any], params: dict[str, Any], write: Write) -> None:
-        inputs = _inputs(key, params)
-        frames = np.concatenate([signal.times for signal in inputs.signals])
-        extent = np.nanmin(frames), np.nanmax(frames) + 8 * tolerance(frames)
-        bins = Bins.covering(*extent, inputs.bin_size(params["bin_size"]))
-        columns = inputs.mean_columns(bins, (bins.count,), times.selected_intervals(key, params))
+    def inputs(self, key: Key, params: Row) -> Row:
+        return {"traces": chosen_traces(DeltaF, key, params), "time": times.selected_intervals(key, params)}
+
+    def compute(self, key: Key, params: Row, write: Write, traces: list[TraceSet], time: np.ndarray) -> None:
+        bins = calcium.bins_over([one.times() for one in traces], params["bin_size"])
+        columns = _mean_columns(traces, params, bins, (bins.count,), time)
         write.add(type(self), [self.stamped(key, n_bins=bins.count, first_edge=bins.starts[0], **columns)])
 
+    def nwb_results(self) -> Iterator[tuple[Key, Any]]:
+        for row in self.to_dicts():
+            fields = binned.record_fields(self, row, row["n_rois"])
+            yield row, records.Traces(kind="other", rois=row["rois"].load(), unit=row["data_unit"], **fields)
+
     def to_xarray(self, start: float | None = None, stop: float | None = None) -> xr.DataArray:
-        """(time, roi), optionally of the bins whose centres lie from `start` up to `stop`."""
+        """(time, roi) means; NaN in a bin without a frame.
+
+        Args:
+            start: Only the bins whose centres lie from this time on, in seconds.
+            stop: Only those before this time.
+
+        Example:
+            >>> (nj.BinnedTraces & {"session": "treadmill1", "params": "default"}).to_xarray(0, 10)
+        """
         import xarray as xr
 
         row = series.one_row(self)
-        window, _, centers = activity.bins_between(row, start, stop)
-        means = activity.as_floats(row["means"], window, "Fetch a part, with to_xarray(start, stop).")
-        coordinates = {"time": activity.seconds("time", centers), **_roi_coordinates(row)}
-        attrs = activity.attributes(row, row["data_unit"], "bin_size")
+        window, _, centers = binned.bins_between(row, start, stop)
+        means = binned.as_floats(row["means"], window, "Fetch a part, with to_xarray(start, stop).")
+        coordinates = {"time": binned.seconds("time", centers), **_roi_coordinates(row)}
+        attrs = binned.attributes(row, row["data_unit"], "bin_size")
         return xr.DataArray(means, coordinates, ("time", "roi"), "activity", attrs)
 
 
 @schema
 class TraceTensorParams(ParameterTable):
-    definition = f"""
+    definition = """
     # What TraceTensor aligns and averages
-    {PARAMS_COLUMNS}
-    {_SIGNAL_COLUMNS}
-    {_BIN_SIZE_COLUMN}
-    {trials.ALIGN_COLUMNS}
-    {times.DURING_COLUMN}
-    {times.EXCLUDE_COLUMN}
+    params             : varchar(64)    # the set's name
+    ---
+    params_hash        : varchar(64)    # of the values, to notice an edit
+    created_by         : varchar(128)
+    signal_kind        : enum('dff', 'fluorescence', 'neuropil', 'deconvolved', 'raster', 'other')
+    dff_params         : varchar(64)    # the set of DeltaF that dff means
+    from_traces = null : varchar(128)   # for other kinds, one series; null for whichever has each ROI
+    bin_size = null    : float64        # s; null for the shortest round size that every bin gets a frame
+    window_start       : float64        # s from the moment aligned to
+    window_stop        : float64        # s
+    align              : varchar(128)   # trial_start, trial_stop or an event type
+    align_at           : enum('start', 'peak', 'stop')  # which moment of an event
+    one_per = null     : enum('trial', 'event')  # null for a row per trial if the events fall in trials
+    during = null      : varchar(128)   # only the intervals of this event type; null for all time
+    exclude = null     : varchar(1000)  # event types or kinds to leave out: manipulation,invalid
     """
     default = _BIN_DEFAULT | trials.DEFAULT_ALIGNMENT
     check = staticmethod(_check_bins)
@@ -202,127 +175,217 @@ class TraceTensorParams(ParameterTable):
 
 @schema
 class TraceTensor(Computed):
-    definition = f"""
+    definition = """
     # The traces of all ROIs around one moment of each trial
     -> Session
     -> TraceTensorParams
     ---
-    {_ROI_COLUMNS}
-    {trials.ALIGNED_COLUMNS}
-    means : <npy@arrays>   # (trial, time, roi); NaN where a bin has no frame
-    {CODE_VERSION_COLUMN}
+    -> [nullable] DeltaF.proj(dff_params="params")
+    n_rois       : int32
+    rois         : <npy@arrays>  # in the order of the result
+    roi_traces   : <npy@arrays>  # the series that each comes from
+    data_unit    : varchar(64)
+    -> [nullable] EventType  # null when aligned to the trials themselves
+    row_kind     : enum('trial', 'event')  # what the first axis counts
+    n_rows       : int32
+    n_aligned    : int32         # rows that have a moment to align to
+    align_times  : <npy@arrays>  # s, of each row; NaN for none
+    align_events : <npy@arrays>  # the event of each row; -1 for none
+    first_edge   : float64       # s from the moment aligned to
+    bin_size     : float64       # s
+    means        : <npy@arrays>  # (trial, time, roi); NaN where a bin has no frame
+    code_version : varchar(64)   # of neurojoint
     """
     parameters = TraceTensorParams
 
     @property
     def key_source(self) -> Any:
-        needs = (_has_signal, times.has_event_type, trials.can_align)
-        return activity.jobs_of(self.parameters, *(need(self.parameters) for need in needs))
+        needs = (times.has_event_type(self.parameters), trials.can_align(self.parameters))
+        return activity.jobs_of(self.parameters, has_signal(self.parameters, DeltaF), *needs)
 
-    def compute(self, key: dict[str, Any], params: dict[str, Any], write: Write) -> None:
-        inputs, aligned = _inputs(key, params), trials.alignment(key, params)
-        window = params["window_start"], params["window_stop"]
-        bins = Bins.around(aligned["align_times"], *window, inputs.bin_size(params["bin_size"]))
-        columns = inputs.mean_columns(bins, bins.shape, times.selected_intervals(key, params))
+    def inputs(self, key: Key, params: Row) -> Row:
+        time, aligned = times.selected_intervals(key, params), trials.alignment(key, params)
+        return {"traces": chosen_traces(DeltaF, key, params), "time": time, "aligned": aligned}
+
+    def compute(
+        self, key: Key, params: Row, write: Write, traces: list[TraceSet], time: np.ndarray, aligned: Row
+    ) -> None:
+        size = params["bin_size"] or calcium.round_bin_size([one.times() for one in traces])
+        bins = Bins.around(aligned["align_times"], params["window_start"], params["window_stop"], size)
+        columns = _mean_columns(traces, params, bins, bins.shape, time)
         write.add(type(self), [self.stamped(key, **aligned, **columns)])
 
     def to_xarray(self) -> xr.DataArray:
-        """(trial, time, roi). A trial with nothing to align to is NaN, and so is a bin without a frame."""
+        """(trial, time, roi) means; NaN in a bin without a frame, and where a trial has no moment.
+
+        Example:
+            >>> (nj.TraceTensor & {"session": "barrel1", "params": "default"}).to_xarray()
+        """
         import xarray as xr
 
         row = series.one_row(self)
-        means = activity.as_floats(row["means"], ..., "Use a parameter set with a larger bin_size.")
-        coordinates = trials.aligned_coordinates(row, means.shape[1]) | _roi_coordinates(row)
-        attrs = activity.attributes(row, row["data_unit"], "bin_size", "event_type", "row_kind")
+        means = binned.as_floats(row["means"], ..., "Use a parameter set with a larger bin_size.")
+        coordinates = binned.aligned_coordinates(row, means.shape[1]) | _roi_coordinates(row)
+        attrs = binned.attributes(row, row["data_unit"], "bin_size", "event_type", "row_kind")
         return xr.DataArray(means, coordinates, ("trial", "time", "roi"), "activity", attrs)
 
 
 @schema
 class TraceMapParams(ParameterTable):
-    definition = f"""
+    definition = """
     # How TraceMap bins, filters and smooths
-    {PARAMS_COLUMNS}
-    {_SIGNAL_COLUMNS}
-    {mapping.PARAMETER_COLUMNS}
+    params             : varchar(64)    # the set's name
+    ---
+    params_hash        : varchar(64)    # of the values, to notice an edit
+    created_by         : varchar(128)
+    signal_kind        : enum('dff', 'fluorescence', 'neuropil', 'deconvolved', 'raster', 'other')
+    dff_params         : varchar(64)    # the set of DeltaF that dff means
+    from_traces = null : varchar(128)   # for other kinds, one series; null for whichever has each ROI
+    bins               : int32          # along each axis
+    bin_width = null   : float64        # in the unit of the position; takes the place of bins
+    smooth             : float64        # sigma of a Gaussian, in bins
+    min_speed = null   : float64        # position units per s; null for 2 cm/s, or 2 percent of the range
+    min_occupancy      : float64        # s; a bin with less counts as unvisited
+    position = null    : varchar(128)   # null for the main one
+    axes = null        : enum('xy', 'x', 'y', 'linear')  # null for xy, or x if that is all there is
+    x_min = null       : float64        # null for the least that the position reaches
+    x_max = null       : float64        # null for the most
+    y_min = null       : float64        # as x_min, for the second axis of a map
+    y_max = null       : float64        # as x_max
+    max_gap = null     : float64        # s between samples that is a gap; null for 0.25, or 2.5 usual steps
+    direction = null   : enum('increasing', 'decreasing')  # only while moving this way along the first axis
+    split_by = null    : varchar(160)  # also per direction, state, epoch, trial, trial_type or trial property
+    during = null      : varchar(128)   # only the intervals of this event type; null for all time
+    exclude = null     : varchar(1000)  # event types or kinds to leave out: manipulation,invalid
+    field_threshold    : float64        # share of the peak that the bins of a field reach
+    field_min_peak     : float64        # in the unit of the map
+    field_min_bins     : int32          # the smallest field
+    field_min_dwell    : float64        # s that the animal spent in a field
+    shuffles           : int32          # for p_value; 0 for no test
+    seed               : int32          # of the shuffles
     """
     default = _SIGNAL_DEFAULT | mapping.DEFAULT | {"field_min_peak": 0.1}
 
     @classmethod
-    def check(cls, values: dict[str, Any]) -> None:
+    def check(cls, values: Row) -> None:
         _check_signal(values)
         mapping.check(values)
 
 
 @schema
 class TraceMap(Computed):
-    definition = f"""
+    definition = """
     # The mean of the trace of every ROI over space
     -> Session
     -> TraceMapParams
     ---
-    {_ROI_COLUMNS}
-    {mapping.MAP_COLUMNS}
-    {CODE_VERSION_COLUMN}
+    -> [nullable] DeltaF.proj(dff_params="params")
+    n_rois                     : int32
+    rois                       : <npy@arrays>  # in the order of the result
+    roi_traces                 : <npy@arrays>  # the series that each comes from
+    data_unit                  : varchar(64)
+    -> Position
+    position_unit              : varchar(64)
+    speed_threshold            : float64       # as applied, in position_unit per s
+    x_edges                    : <npy@arrays>
+    y_edges = null             : <npy@arrays>
+    maps                       : <npy@arrays>  # (cell, x[, y]); NaN in unvisited bins
+    occupancy                  : <npy@arrays>  # (cell, x[, y]) s, unsmoothed
+    field_numbers              : <npy@arrays>  # (cell, x[, y]): the field of each bin; -1 for none
+    conditions = null          : <npy@arrays>  # what split_by found
+    condition_maps = null      : <npy@arrays>  # (condition, cell, x[, y])
+    condition_occupancy = null : <npy@arrays>
+    condition_fields = null    : <npy@arrays>  # as field_numbers
+    code_version               : varchar(64)   # of neurojoint
     """
     parameters = TraceMapParams
 
     class ROI(Part):
-        definition = f"""
+        definition = """
         # The scores of the map of one ROI
         -> master
         -> imaging.ROI
         ---
-        {_SCORE_COLUMNS}
+        peak_value = null          : float64
+        mean_value = null          : float64  # in the visited bins
+        dwell_time                 : float64  # s in the visited bins
+        spatial_information = null : float64  # bits per spike, or per unit of activity; null when silent
+        sparsity = null            : float64  # 1 for a flat map, near 0 for one small field
+        peak_x = null              : float64
+        peak_y = null              : float64
+        stability = null           : float64  # correlation between the maps of the two halves of the time
+        n_fields                   : int32
+        p_value = null             : float64  # of spatial_information among the shuffles
         """
 
     class Field(Part):
-        definition = f"""
+        definition = """
         # A place field
         -> master
         -> imaging.ROI
-        {mapping.FIELD_COLUMNS}
+        field                 : int32    # from 0, highest first
+        ---
+        field_peak            : float64  # in the unit of the map
+        field_peak_x          : float64
+        field_peak_y = null   : float64
+        field_center_x        : float64  # weighted by the map
+        field_center_y = null : float64
+        field_bins            : int32
+        field_size            : float64  # a length or an area, in the unit of the position
         """
 
     class Condition(Part):
-        definition = f"""
+        definition = """
         # The scores of the map of one ROI in one condition of split_by
         -> master
         -> imaging.ROI
-        {mapping.CONDITION_COLUMNS}
-        {_SCORE_COLUMNS}
+        condition_number           : int32          # from 0
+        ---
+        condition_name             : varchar(4000)  # what split_by found
+        peak_value = null          : float64
+        mean_value = null          : float64        # in the visited bins
+        dwell_time                 : float64        # s in the visited bins
+        spatial_information = null : float64  # bits per spike, or per unit of activity; null when silent
+        sparsity = null            : float64        # 1 for a flat map, near 0 for one small field
+        peak_x = null              : float64
+        peak_y = null              : float64
+        stability = null           : float64  # correlation between the maps of the two halves of the time
+        n_fields                   : int32
+        p_value = null             : float64        # of spatial_information among the shuffles
         """
 
     @property
     def key_source(self) -> Any:
         return activity.jobs_of(
-            self.parameters, _has_signal(self.parameters), *mapping.needs(self.parameters)
+            self.parameters, has_signal(self.parameters, DeltaF), *positions.needs(self.parameters)
         )
 
-    def compute(self, key: dict[str, Any], params: dict[str, Any], write: Write) -> None:
-        inputs = _inputs(key, params)
-        blocks = [(frame_times, traces.astype(np.float32)) for frame_times, traces in inputs.frames()]
+    def inputs(self, key: Key, params: Row) -> Row:
+        return {"traces": chosen_traces(DeltaF, key, params), **positions.for_maps(key, params)}
 
-        def activity_of(track: Track, selected: np.ndarray) -> list[maps.Activity]:
-            groups, first = [], 0
-            for frame_times, traces in blocks:
-                found = maps.trace_activity(
-                    track, frame_times, traces, calcium.frame_period(frame_times), selected
-                )
-                groups += [replace(group, members=first + group.members) for group in found]
-                first += len(traces)
-            return groups
-
-        mapped, rois = mapping.compute(key, params, activity_of, "value", write), inputs.columns["rois"]
-        write.add(type(self), [self.stamped(key, **inputs.columns, **mapped.columns)])
-        parts = {
-            TraceMap.ROI: mapped.cells,
-            TraceMap.Field: mapped.fields,
-            TraceMap.Condition: mapped.conditions,
-        }
-        for part, rows in parts.items():
-            write.add(part, ({**key, "roi": rois[cell], **row} for cell, row in rows))
+    def compute(
+        self,
+        key: Key,
+        params: Row,
+        write: Write,
+        traces: list[TraceSet],
+        time: np.ndarray,
+        position: Row,
+        conditions: Any,
+    ) -> None:
+        row = self.stamped(key, **_roi_columns(traces, params))
+        blocks = [(frame_times, values.astype(np.float32)) for frame_times, values in frames(traces)]
+        result = spatial.map_traces(blocks, positions.load(position), params, time, conditions)
+        mapping.add_rows(write, row, key, result, position, TraceMap.ROI, row["rois"])
 
     def to_xarray(self, *, split: bool = False) -> xr.DataArray:
-        """(roi, x[, y]), NaN in unvisited bins; with `split`, (condition, roi, x[, y])."""
+        """(roi, x[, y]) means, NaN in unvisited bins, with the coordinates `occupancy` and `field`.
+
+        Args:
+            split: Whether to give a map for each condition of the parameter `split_by`, as a first axis.
+
+        Example:
+            >>> (nj.TraceMap & {"session": "treadmill1", "params": "default"}).to_xarray()
+        """
         row = series.one_row(self)
         return mapping.labelled(row, _roi_coordinates(row), "activity", row["data_unit"], split)

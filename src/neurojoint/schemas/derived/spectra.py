@@ -9,18 +9,18 @@ import numpy as np
 from neurojoint.analysis import spectra
 from neurojoint.database.tables import series
 from neurojoint.database.tables.base import Part
-from neurojoint.database.tables.parameters import PARAMS_COLUMNS, ParameterTable, require
+from neurojoint.database.tables.parameters import ParameterTable, require
 from neurojoint.database.writing import Write
 from neurojoint.schemas import ephys  # noqa: F401
 from neurojoint.schemas.derived import schema
-from neurojoint.schemas.derived.base import CODE_VERSION_COLUMN, Computed
-from neurojoint.schemas.derived.inputs import detected, lfp_inputs, times
-from neurojoint.schemas.derived.lfp import LFP, opened
+from neurojoint.schemas.derived.base import Computed
+from neurojoint.schemas.derived.inputs import Key, Row, detected, lfp_inputs, times
+from neurojoint.schemas.derived.inputs.voltage import Voltage
+from neurojoint.schemas.derived.lfp import LFP  # noqa: F401
 
 if TYPE_CHECKING:
     import xarray as xr
 
-Row = dict[str, Any]
 
 _SUMMARY_BANDS = {
     "delta_power": (1, 4),
@@ -34,12 +34,15 @@ _VALUES_AT_ONCE = 2**21
 
 @schema
 class LFPSpectrumParams(ParameterTable):
-    definition = f"""
+    definition = """
     # How power spectra are estimated
-    {PARAMS_COLUMNS}
-    segment_duration : float64   # s; the frequency step is its inverse
-    {times.DURING_COLUMN}
-    {times.EXCLUDE_COLUMN}
+    params           : varchar(64)    # the set's name
+    ---
+    params_hash      : varchar(64)    # of the values, to notice an edit
+    created_by       : varchar(128)
+    segment_duration : float64        # s; the frequency step is its inverse
+    during = null    : varchar(128)   # only the intervals of this event type; null for all time
+    exclude = null   : varchar(1000)  # event types or kinds to leave out: manipulation,invalid
     """
     default = {"segment_duration": 2.0, "during": None, "exclude": times.DEFAULT_EXCLUDE}
 
@@ -51,18 +54,19 @@ class LFPSpectrumParams(ParameterTable):
 
 @schema
 class LFPSpectrum(Computed):
-    definition = f"""
+    definition = """
     # The power spectral density of each LFP channel
     -> LFP.proj(lfp_params="params")
     -> LFPSpectrumParams
     ---
-    frequency_step : float64        # Hz; the first frequency is 0
-    channels       : <npy@arrays>   # the channel of each column
-    density        : <npy@arrays>   # (frequency, column) in the square of data_unit per Hz
-    data_unit      : varchar(64)    # of the LFP
-    {CODE_VERSION_COLUMN}
+    frequency_step : float64       # Hz; the first frequency is 0
+    channels       : <npy@arrays>  # the channel of each column
+    density        : <npy@arrays>  # (frequency, column) in the square of data_unit per Hz
+    data_unit      : varchar(64)   # of the LFP
+    code_version   : varchar(64)   # of neurojoint
     """
     parameters = LFPSpectrumParams
+    in_nwb = False
 
     class Channel(Part):
         definition = """
@@ -87,21 +91,22 @@ class LFPSpectrum(Computed):
             detected.has_excluded_detections(),
         )
 
-    def compute(self, key: Row, params: Row, write: Write) -> None:
-        lfp = (LFP & lfp_inputs.lfp_key(key)).fetch1()
-        channels = np.unique(lfp["channels"].load())
-        length, kept = round(params["segment_duration"] * lfp["rate"]), times.selected_intervals(key, params)
+    def inputs(self, key: Key, params: Row) -> Row:
+        return {"lfp": lfp_inputs.fetch_lfp(key), "time": times.selected_intervals(key, params)}
+
+    def compute(self, key: Key, params: Row, write: Write, lfp: Voltage, time: np.ndarray) -> None:
+        channels, length = np.unique(lfp.channels), round(params["segment_duration"] * lfp.rate)
         parts = []
         for some in np.array_split(
             channels, min(1 + length * len(channels) // _VALUES_AT_ONCE, len(channels))
         ):
-            with opened(lfp, some) as signal:
-                parts.append(spectra.welch(signal, length, kept))
+            with lfp.opened(some) as signal:
+                parts.append(spectra.welch(signal, length, time))
         density, counts = map(np.hstack, zip(*parts, strict=True))
-        hertz = spectra.frequencies(length, lfp["rate"])
+        hertz = spectra.frequencies(length, lfp.rate)
         columns = {name: spectra.band_power(hertz, density, *band) for name, band in _SUMMARY_BANDS.items()}
         columns |= {"channel": channels, "n_segments": counts, "total_power": density.sum(axis=0) * hertz[1]}
-        described = {"frequency_step": hertz[1], "channels": channels, "data_unit": lfp["data_unit"]}
+        described = {"frequency_step": hertz[1], "channels": channels, "data_unit": lfp.unit}
         write.add(LFPSpectrum, [self.stamped(key, density=density, **described)])
         write.add(
             LFPSpectrum.Channel,
@@ -109,7 +114,11 @@ class LFPSpectrum(Computed):
         )
 
     def to_xarray(self) -> xr.DataArray:
-        """(frequency, channel) in µV²/Hz. A channel with no whole segment is NaN."""
+        """(frequency, channel) in µV²/Hz. A channel with no whole segment is NaN.
+
+        Example:
+            >>> (nj.LFPSpectrum & {"session": "arena1", "params": "default"}).to_xarray()
+        """
         import xarray as xr
 
         row = series.one_row(self)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import TYPE_CHECKING, Any
 
 from neurojoint.database.layout import TableName
 from neurojoint.database.tables.expressions import restricted
 from neurojoint.database.tables.parameters import require
 from neurojoint.schemas.derived import schema
-from neurojoint.schemas.derived.inputs import times
-from neurojoint.schemas.session import EventType
+from neurojoint.schemas.derived.inputs import Key
+from neurojoint.schemas.session import EventType, session_of
 
 if TYPE_CHECKING:
     from neurojoint.database.cascade import Cascade
@@ -36,7 +37,7 @@ def take_events_along(cascade: Cascade) -> None:
                 cascade.add(TableName.of(EventType), keys)
 
 
-def delete_unowned_events(session: times.Key) -> None:
+def delete_unowned_events(session: Key) -> None:
     """Those whose detector's row was deleted in plain SQL."""
     listed = ", ".join(_KEY)
     unowned = (f"({listed}) NOT IN (SELECT {listed} FROM {table.full_table_name})" for table in detectors())
@@ -65,3 +66,11 @@ def refuse_detected_types(exclude: str | None) -> None:
         not any(name.startswith(RIPPLES_PREFIX) for name in names),
         "detected ripples cannot be excluded here, because they are found afterwards",
     )
+
+
+def free_name(key: Key, wanted: str) -> str:
+    """For a detector's event type: numbered, if the session's source has a type of that name."""
+    ingested = restricted(EventType & session_of(key), f"NOT ({IS_COMPUTED})").proj().to_dicts()
+    taken = {row["event_type"] for row in ingested}
+    names = itertools.chain([wanted], (f"{wanted} ({number})" for number in itertools.count(2)))
+    return next(name for name in names if name not in taken)

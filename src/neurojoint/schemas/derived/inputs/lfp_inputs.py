@@ -2,23 +2,16 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
+from neurojoint.analysis.channels import Candidate, for_unit
 from neurojoint.database.tables.expressions import restricted
+from neurojoint.schemas.derived.inputs import Key, Row, voltage
+from neurojoint.schemas.derived.inputs.voltage import Voltage
 from neurojoint.schemas.derived.lfp import LFP
-from neurojoint.schemas.ephys import Channel
+from neurojoint.schemas.ephys import Channel, Unit
 from neurojoint.schemas.session import session_of
 
-Row = dict[str, Any]
-
-CHOICE_COLUMNS = """
-    on_channel = null : int32          # this channel, even if it is tagged Bad; null to choose
-    in_region = null  : varchar(255)   # choose only among the channels of this region
-"""
 # A band-pass needs some room between its upper edge and half the rate.
 RATE_PER_HZ = 2.2
 
@@ -32,8 +25,9 @@ def jobs_where(candidates: Any, *conditions: str) -> Any:
     return restricted(candidates.make_subquery(), *conditions).proj()
 
 
-def lfp_key(key: Row) -> Row:
-    return {**session_of(key), "recording": key["recording"], "params": key["lfp_params"]}
+def fetch_lfp(key: Key) -> Voltage:
+    own = {**session_of(key), "recording": key["recording"], "params": key["lfp_params"]}
+    return voltage.of_lfp((LFP & own).fetch1())
 
 
 def holds_channel(condition: str) -> str:
@@ -56,41 +50,29 @@ def has_candidate(also: str = "1 = 1") -> str:
             WHERE t.subject = h.su AND t.session = h.se AND t.channel = h.held AND LOWER(t.tag) = 'bad'))""")
 
 
-@dataclass(frozen=True)
-class Candidate:
-    channel: int
-    group: tuple[int, str | None]  # probe and electrode group
-    tags: frozenset[str]  # in lower case
-
-    def standing(self, tag: str | None) -> tuple[bool, bool]:
-        """The lab's own choice comes first. A channel in no group may be an accelerometer or the like."""
-        return (tag or "").lower() in self.tags, self.group[1] is not None
-
-
-def candidates(lfp: Row, params: Row) -> list[Candidate]:
-    """The channels of an LFP row that `on_channel` and `in_region` allow, in order."""
-    tags = defaultdict(set)
-    for row in (Channel.Tag & session_of(lfp)).to_dicts():
-        tags[row["channel"]].add(row["tag"].lower())
-    held = set(lfp["channels"].load().tolist())
+def candidates(key: Key, lfp: Voltage, params: Row, tag: str | None) -> list[Candidate]:
+    """The channels that the parameters allow, in order. The lab marks its own choice with `tag`."""
+    tags = {(row["channel"], row["tag"].lower()) for row in (Channel.Tag & session_of(key)).to_dicts()}
+    held = set(lfp.channels.tolist()) - {params.get("noise_channel")}
     if params["on_channel"] is None:
-        held = {channel for channel in held if "bad" not in tags[channel]}
+        held = {channel for channel in held if (channel, "bad") not in tags}
     else:
         held &= {params["on_channel"]}
     return [
-        Candidate(row["channel"], group_of(row), frozenset(tags[row["channel"]]))
-        for row in (Channel & session_of(lfp)).to_dicts()
+        Candidate(row["channel"], _group(row), (row["channel"], (tag or "").lower()) in tags)
+        for row in (Channel & session_of(key)).to_dicts()
         if row["channel"] in held and params["in_region"] in (None, row["region"])
     ]
 
 
-def group_of(channel: Row) -> tuple[int, str | None]:
+def phase_channels(band: Row, units: list[int]) -> list[int]:
+    """For each of the units, the channel of an LFPBand row whose phase it is compared with."""
+    groups = {row["channel"]: _group(row) for row in (Channel & session_of(band)).to_dicts()}
+    rows = (Unit & session_of(band)).proj("peak_channel", "electrode_group").to_dicts()
+    places = {row["unit"]: (row["peak_channel"], row["electrode_group"]) for row in rows}
+    held = [band["main_channel"], *band["channels"].load().tolist()]
+    return [for_unit(*places[unit], held, groups) for unit in units]
+
+
+def _group(channel: Row) -> tuple[int, str | None]:
     return channel["probe"], channel["electrode_group"]
-
-
-def ranks(choices: list[Candidate], tag: str | None, scores: np.ndarray) -> dict[int, tuple]:
-    """For `max`: of each channel, whether it has any signal, its standing, its score, and being the first."""
-    return {
-        one.channel: (score > 0, *one.standing(tag), score, -one.channel)
-        for one, score in zip(choices, scores, strict=True)
-    }

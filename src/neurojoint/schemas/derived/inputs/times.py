@@ -11,21 +11,39 @@ import numpy as np
 from neurojoint.analysis import intervals
 from neurojoint.database.definitions import definition_of
 from neurojoint.errors import unknown_name
-from neurojoint.schemas.session import Event, EventType, session_of
+from neurojoint.records.known_properties import MANIPULATION_INTERVALS
+from neurojoint.schemas.derived.inputs import Key, Row
+from neurojoint.schemas.session import Event, EventType, Session, session_of
 
-Key = dict[str, Any]
-
-DURING_COLUMN = "during = null : varchar(128)   # only the intervals of this event type; null for all time"
-EXCLUDE_COLUMN = "exclude = null : varchar(1000)   # event types or kinds to leave out: manipulation,invalid"
 DEFAULT_EXCLUDE = "invalid"
 TRIAL_TIMES = {"trial_start": "start", "trial_stop": "stop"}  # what `align` takes besides event types
 
 
+def fetch_events(key: Key, event_types: list[str]) -> dict[str, np.ndarray]:
+    """Every job's events come from here: `event` ids, `start`, `stop`, `peak` and `trial`; NaN for null."""
+    events = Event & session_of(key) & [{"event_type": name} for name in event_types]
+    return as_columns(events.to_dicts() if event_types else [], "event", "start", "stop", "peak", "trial")
+
+
+def as_columns(rows: list[Row], id_name: str, *names: str) -> dict[str, np.ndarray]:
+    types = {id_name: np.int64} | dict.fromkeys(names, np.float64)
+    return {name: np.array([row[name] for row in rows], dtype) for name, dtype in types.items()}
+
+
+def timing(row: Row) -> Row:
+    """Of a sampled series, the columns that `series.timing_of` reads."""
+    return {name: row[name] for name in ("n_samples", "start", "rate", "segments", "timestamps")}
+
+
 def event_intervals(key: Key, event_types: list[str]) -> np.ndarray:
     """Merged. A point, or an interval whose stop is unknown, covers no time."""
-    events = Event & session_of(key) & [{"event_type": name} for name in event_types]
-    rows = events.proj("start", "stop").to_dicts() if event_types else []
-    return intervals.merge([(row["start"], row["stop"]) for row in rows])
+    events = fetch_events(key, event_types)
+    return intervals.merge(np.column_stack([events["start"], events["stop"]]))
+
+
+def intervals_by_type(key: Key, *kinds: str) -> dict[str, np.ndarray]:
+    rows = (EventType & session_of(key) & [{"kind": kind} for kind in kinds]).proj().to_dicts()
+    return {name: event_intervals(key, [name]) for name in sorted(row["event_type"] for row in rows)}
 
 
 def excluded_intervals(key: Key, exclude: str | None) -> np.ndarray:
@@ -39,16 +57,10 @@ def excluded_intervals(key: Key, exclude: str | None) -> np.ndarray:
     )
 
 
-def during_intervals(key: Key, during: str | None) -> np.ndarray:
-    """The merged intervals of an event type; without one, all time."""
-    return np.array([[-np.inf, np.inf]]) if during is None else event_intervals(key, [during])
-
-
-def selected_intervals(key: Key, params: dict[str, Any]) -> np.ndarray:
+def selected_intervals(key: Key, params: Row) -> np.ndarray:
     """What a set's `during` and `exclude` leave, whichever of them it has. The ends may be infinite."""
-    return intervals.subtract(
-        during_intervals(key, params.get("during")), excluded_intervals(key, params.get("exclude"))
-    )
+    during = [[-np.inf, np.inf]] if params.get("during") is None else event_intervals(key, [params["during"]])
+    return intervals.subtract(during, excluded_intervals(key, params.get("exclude")))
 
 
 def exists(table: Any, condition: str = "1 = 1", parameters: Any = None, **equal: str) -> str:
@@ -72,7 +84,7 @@ def has_event_type(parameters: Any) -> str:
     return f"during IS NULL OR {exists(Event, 't.event_type = p.during AND t.stop > t.start', parameters)}"
 
 
-def warn_of_unknown_events(values: dict[str, Any]) -> None:
+def warn_of_unknown_events(values: Row) -> None:
     """For `check`: a mistyped name excludes nothing, or makes no job. Later sessions may yet bring it."""
     kinds = definition_of(EventType).columns["kind"].choices
     names = [name for name in listed(values.get("exclude") or "") if name not in kinds]
@@ -88,3 +100,13 @@ def warn_of_unknown_events(values: dict[str, Any]) -> None:
 
 def listed(names: str) -> list[str]:
     return [name.strip() for name in names.split(",") if name.strip()]
+
+
+def discounted_intervals(key: Key, discount: str | None) -> np.ndarray:
+    """As `excluded_intervals`, with the manipulations that the source gives only as a property."""
+    found = [excluded_intervals(key, discount)]
+    if "manipulation" in listed(discount or ""):
+        for row in (Session.Property & session_of(key) & {"name": MANIPULATION_INTERVALS}).to_dicts():
+            if row["value_array"] is not None and row["value_array"].shape[-1:] == (2,):
+                found.append(intervals.merge(row["value_array"].load()))
+    return intervals.merge(np.vstack(found))

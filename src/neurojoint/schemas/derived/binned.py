@@ -1,0 +1,94 @@
+"""How the arrays of the binned tables are written, read back and labelled."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from neurojoint.analysis import limits
+from neurojoint.analysis.binning import SMALLER, Bins, lag_centers
+from neurojoint.errors import UsageError
+from neurojoint.records import LazyArray, Timing
+from neurojoint.schemas.derived.inputs import Row
+
+BLOCK_VALUES = 1 << 22
+
+
+def cell_by_cell(
+    shape: tuple[int, ...], dtype: Any, cells: Callable[[], Iterator[np.ndarray]], what: str
+) -> LazyArray:
+    """An array whose last axis is the unit or ROI. It goes to the store one of them at a time."""
+    limits.check_size(shape[:-1], limits.IN_MEMORY, f"{what} of one cell", SMALLER)
+    limits.check_size(shape, limits.IN_STORE, what, SMALLER)
+    return LazyArray(
+        shape=shape,
+        dtype=np.dtype(dtype),
+        blocks=lambda: (cell.reshape(*shape[:-1], 1) for cell in cells()),
+        by_column=True,
+    )
+
+
+def bins_between(row: Row, start: float | None, stop: float | None) -> tuple[slice, Bins, np.ndarray]:
+    """Of a stored row of bins, those whose centres lie from `start` up to `stop`, and these centres."""
+    size, count = row["bin_size"], row["n_bins"]
+    first, last = (
+        math.ceil(np.clip((time - row["first_edge"]) / size - 0.5 - 1e-6, 0, count))
+        for time in (-np.inf if start is None else start, np.inf if stop is None else stop)
+    )
+    numbers = round(row["first_edge"] / size) + np.arange(first, max(first, last))
+    bins = Bins(np.array([row["first_edge"] + first * size]), size, len(numbers))
+    return slice(first, first + len(numbers)), bins, np.round((numbers + 0.5) * size, 9)
+
+
+def as_floats(stored: Any, part: Any, remedy: str) -> np.ndarray:
+    import psutil
+
+    values = stored.load(mmap_mode="r")[part]
+    if (needed := 8 * math.prod(values.shape)) > psutil.virtual_memory().total:
+        raise UsageError(f"This array takes {needed / 1e9:.0f} GB, more than this machine has. {remedy}")
+    return np.array(values, dtype=np.float64)
+
+
+def attributes(row: Row, units: str, *columns: str) -> Row:
+    names = ("subject", "session", "params", *columns)
+    return {"units": units, **{name: row[name] for name in names if row[name] is not None}}
+
+
+def seconds(dimension: str, values: np.ndarray) -> tuple[str, np.ndarray, dict[str, str]]:
+    return dimension, values, {"units": "s"}
+
+
+def aligned_coordinates(row: Row, n_bins: int) -> Row:
+    """Rows that are events get no `trial` numbers, which would be mistaken for those of Trial."""
+    coordinates: Row = {
+        "time": seconds("time", lag_centers(row["first_edge"], row["bin_size"], n_bins)),
+        "align_time": seconds("trial", row["align_times"].load()),
+    }
+    if row["row_kind"] == "trial":
+        coordinates["trial"] = np.arange(row["n_rows"])
+    if row["event_type"] is not None:
+        coordinates["event"] = ("trial", row["align_events"].load())
+    return coordinates
+
+
+def record_fields(query: Any, row: Row, n_cells: int) -> Row:
+    """The name, data and timing of a record that reads one row's (time, cell) array in blocks."""
+    size, edge, step = row["bin_size"], row["first_edge"], max(1, BLOCK_VALUES // n_cells)
+
+    def blocks() -> Iterator[np.ndarray]:
+        for first in range(0, row["n_bins"], step):
+            yield (
+                (query & {"params": row["params"]})
+                .to_xarray(edge + first * size, edge + (first + step) * size)
+                .values
+            )
+
+    data = LazyArray(shape=(row["n_bins"], n_cells), dtype=np.dtype(np.float32), blocks=blocks)
+    return {
+        "name": type(query).__name__,
+        "data": data,
+        "timing": Timing.regular(row["n_bins"], 1 / size, edge + size / 2),
+    }
