@@ -23,7 +23,7 @@ def plain(value):
         return [plain(getattr(value, field.name)) for field in dataclasses.fields(value) if field.compare]
     if isinstance(value, dict | list | tuple):
         return [plain(item) for item in (value.items() if isinstance(value, dict) else value)]
-    assert value is None or isinstance(value, str | int | float), value
+    assert value is None or isinstance(value, str | int | float | np.generic), value
     return value
 
 

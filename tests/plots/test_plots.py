@@ -217,7 +217,7 @@ def test_the_command_leaves_an_old_file_when_it_fails(lab, cli, tmp_path):
 def test_a_table_without_its_own_plot_is_drawn_from_a_bounded_part_of_its_array(lab, monkeypatch):
     binned = nj.BinnedSpikes & TASK
     counts = binned.to_xarray().values.T
-    np.testing.assert_array_equal(drawn(binned)[0].images[0].get_array(), counts)
+    np.testing.assert_allclose(drawn(binned)[0].images[0].get_array(), counts.reshape(1, -1, 5).mean(axis=2))
     monkeypatch.setattr(general, "_MOST_VALUES", 100)
     (ax,) = drawn(binned, start=10)
     shown = ax.images[0].get_array()

@@ -63,7 +63,7 @@ def test_the_demo_lab_before_and_after_populate(lab, tmp_path):
         assert not nj.populate_tables().errors
         crawl(client, seen)
     added = {plot.partition(".png")[0].removeprefix("/plot/") for plot in seen - before}
-    assert added >= {"LFP", "RateMap", "RateMap.Unit", "DeltaF"}
+    assert added >= {"LFP", "RateMap", "RateMap.Unit", "DeltaF", "BinnedSpikes", "TraceTensor"}
 
 
 def test_the_public_files(lab, data):

@@ -108,7 +108,9 @@ def test_sorted_pages_keep_ties_and_put_missing_values_last(lab, sort):
 
 def test_scores_are_those_of_the_named_parameter_set(lab):
     names = ["cv2", "refractory_violations@strict"]
-    for row in Selection(nj.RateMap.Unit, ["subject=rat7"]).rows(["subject", "session", "unit", *names]):
+    rows = Selection(nj.RateMap.Unit, ["subject=rat7"]).rows(["subject", "session", "unit", *names])
+    assert any(row["cv2"] is not None for row in rows)
+    for row in rows:
         stored = nj.UnitMetrics & {name: row[name] for name in nj.Unit.primary_key}
         assert row["cv2"] == (stored & {"params": "default"}).fetch1("cv2")
         assert row[names[1]] == (stored & {"params": "strict"}).fetch1("refractory_violations")

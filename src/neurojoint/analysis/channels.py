@@ -13,7 +13,7 @@ from neurojoint.analysis.bands import Band
 from neurojoint.analysis.stretches import Signal
 from neurojoint.records import Timing
 
-Group = tuple[int | None, str | None]  # probe and electrode group
+Group = tuple[int, str | None]  # probe and electrode group
 FEWEST_CYCLES = 3  # of a band's lower edge, in a recording that is worth filtering
 _RIPPLE_SECONDS = 0.05
 _MAY_STAY_UNCOVERED = 0.01  # of the source's LFP, for wideband to replace it
@@ -73,7 +73,7 @@ def without_wideband(
     holders = np.column_stack([np.isin(channels, held) for held, _ in wideband])
     needed = np.ones(len(channels), bool)
     for held_by in np.unique(holders, axis=0):
-        covered = [wideband[index][1].intervals() for index in np.flatnonzero(held_by)]
+        covered = [wideband[index][1].intervals() for index in np.flatnonzero(held_by).tolist()]
         if covered and intervals.duration(intervals.subtract(own, np.vstack(covered))) <= allowed:
             needed &= (holders != held_by).any(axis=1)
     return channels[needed]

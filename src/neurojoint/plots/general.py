@@ -14,6 +14,7 @@ from neurojoint.plots.canvas import Canvas, NothingToPlot, plain, symbol
 from neurojoint.plots.rows import only_session, with_default_params
 
 _MOST_VALUES = 1 << 23
+_MOST_COLUMNS = 600  # about one for each pixel, so that none is skipped
 
 
 def labelled_array(
@@ -26,13 +27,13 @@ def labelled_array(
     array = query.to_xarray(**window)
     if hasattr(array, "data_vars"):
         array = next(iter(array.data_vars.values()))
-    if not array.size:
-        raise NothingToPlot("The result is empty." if not window else "There are no values in this time.")
     name, averaged = type(query).__name__, array.dims[:-2]
     label = _label(array.name or name, array)
     array = array.mean(averaged) if averaged else array if array.ndim else array.expand_dims(name)
     (ax,) = canvas.panels((7, 3.6))
-    if array.ndim == 1:
+    if not array.size:
+        look.say_missing(ax, "Nothing in this time" if window else "The result is empty")
+    elif array.ndim == 1:
         x = array[array.dims[0]]
         places = x.values if x.dtype.kind in "iuf" else [plain(value, 16) for value in x.values]
         ax.plot(places, array.values, ".", color=look.COLORS[0])
@@ -40,7 +41,13 @@ def labelled_array(
     else:
         if array.dims[1] in ("unit", "roi", "channel"):
             array = array.T
-        look.color_bar(ax, ax.imshow(array.values, cmap=look.color_map(), aspect="auto"), label, width=0.015)
+        step = -(-array.shape[1] // _MOST_COLUMNS)
+        means = array.variable.coarsen({array.dims[1]: step}, "mean", boundary="pad").values
+        corners = (-0.5, step * means.shape[1] - 0.5, len(means) - 0.5, -0.5)
+        image = ax.imshow(
+            means, cmap=look.color_map(), aspect="auto", extent=corners, interpolation="nearest"
+        )
+        look.color_bar(ax, image, label, width=0.015)
         # Ticks name single rows and columns, which stays true where coordinates are uneven or have gaps.
         for axis, dim in zip((ax.yaxis, ax.xaxis), array.dims, strict=True):
             ticks = look.spread(range(array.sizes[dim]), 7)

@@ -41,8 +41,8 @@ def numbers_of(query: Any, column: str) -> list[int]:
 
 def with_default_params(query: Any) -> Any:
     """Of rows that several parameter sets made, those of `default`."""
-    for name in ("params", "lfp_params"):
-        if name in query.primary_key and not query.is_limited and (default := query & {name: "default"}):
+    for name in sorted(query.primary_key, key=len):
+        if name.endswith("params") and not query.is_limited and (default := query & {name: "default"}):
             query = default
     return query
 

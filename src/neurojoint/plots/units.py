@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from neurojoint.analysis import intervals, unit_metrics
 from neurojoint.analysis.observation import Observation, time_before
 from neurojoint.database.tables import series
-from neurojoint.lab import fetching
 from neurojoint.plots import canvas as look
 from neurojoint.plots.canvas import Canvas, NothingToPlot, symbol
 from neurojoint.plots.rows import Row, numbers_of, only_session, only_unit
+from neurojoint.schemas.derived.inputs.activity import fetch_spikes
 from neurojoint.schemas.ephys import Unit
 
 _POOLED_BINS = 7  # of the 1,001 of a wide autocorrelogram
@@ -99,8 +99,10 @@ def _draw_lags(ax: Axes, lags: np.ndarray, rates: np.ndarray) -> None:
 def firing(canvas: Canvas, query: Any, *, start: float | None = None, stop: float | None = None) -> None:
     """Each unit's rate over time, as a share of its own highest."""
     key = only_session(query)
-    rows, observed = (Unit & key).proj("spike_times").to_dicts(), fetching.observed_intervals(key)
-    units = numbers_of(query, "unit") if "unit" in query.primary_key else list(range(len(rows)))
+    spikes = fetch_spikes(key)
+    trains = dict(zip(spikes.units, spikes.trains, strict=True))
+    observed = dict(zip(spikes.units, spikes.observed_intervals(), strict=True))
+    units = numbers_of(query, "unit") if "unit" in query.primary_key else spikes.units
     covered = intervals.merge(np.vstack([np.empty((0, 2)), *(observed[unit] for unit in units)]))
     if not len(covered):
         raise NothingToPlot("The source has no spike times.")
@@ -108,9 +110,7 @@ def firing(canvas: Canvas, query: Any, *, start: float | None = None, stop: floa
     if not last > first:
         raise NothingToPlot("No unit was observed in this time.")
     edges = np.linspace(first, last, _TIME_BINS + 1)
-    rates = np.array(
-        [_rates(rows[unit]["spike_times"].load(mmap_mode="r"), observed[unit], edges) for unit in units]
-    )
+    rates = np.array([_rates(trains[unit].load(mmap_mode="r"), observed[unit], edges) for unit in units])
     if len(units) == 1:
         (ax,) = canvas.panels((7.6, 1.9))
         look.steps(ax, rates[0], edges)

@@ -25,9 +25,9 @@ class RawSamples:
     """Samples in a raw file, whose fingerprint stands for them wherever it lies."""
 
     layout: Row
-    size: int | None
-    fingerprint: str | None
-    root: str | None = field(compare=False)
+    size: int
+    fingerprint: str
+    root: str | None = field(compare=False)  # None for a file that was not found; size is then None too
     path: str = field(compare=False)
 
     def verified(self) -> FileArray:
