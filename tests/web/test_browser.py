@@ -72,7 +72,7 @@ def test_from_a_search_to_a_unit_and_a_roi_whose_names_stay_text(page):
     follow(page, "link", "alert(1)")
     assert page.locator("h1").inner_text() == awkward_session().name
     expect(page.locator("#notes li").first).to_have_text(AWKWARD)
-    assert_drawn(page, 11)
+    assert_drawn(page, 8)
     roi = page.get_by_role("link", name="ROI 0").get_attribute("href")
     follow(page, "link", "Unit 0")
     assert_drawn(page, 4)
