@@ -10,10 +10,8 @@ from pathlib import Path
 
 import pytest
 from support.environment import CHECKOUT
-from support.lab import Lab
 
 import neurojoint as nj
-from neurojoint.cli import run
 
 PAGES = [CHECKOUT / "README.md", *sorted((CHECKOUT / "docs").rglob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(CHECKOUT)))
@@ -33,20 +31,6 @@ def commands(code):
         for match in matches
         if match and not match.string.startswith("#")
     ]
-
-
-_with_demo = set()
-
-
-@pytest.fixture
-def demo_lab(server, tmp_path, monkeypatch):
-    lab = Lab(server, "neurojoint", tmp_path).enter(monkeypatch)
-    if server.home not in _with_demo:
-        assert run(["demo"]) == 0
-        _with_demo.add(server.home)
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "agg")
-    return lab
 
 
 def test_the_demo_holds_every_format_and_can_be_repeated(demo_lab, cli):

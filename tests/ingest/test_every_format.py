@@ -41,8 +41,8 @@ class TestReaderContract:
 
     def test_any_of_its_files_leads_to_the_session(self, format, saved):
         (found,) = find_sessions([saved / format])
-        beside = [path for path in found.source.files if found.source.path in (path, path.parent)]
-        assert all(find_sessions([path]) == [found] for path in beside)
+        assert len(found.source.files) > 0
+        assert [path.name for path in found.source.files if find_sessions([path]) != [found]] == []
 
     @pytest.mark.parametrize("keep", [0, 0.5])
     def test_a_cut_file_is_an_error_that_names_it(self, format, keep, saved, tmp_path):

@@ -4,7 +4,8 @@ import os
 import signal
 from pathlib import Path
 
-from neurojoint.database import layout, metadata, migrations
+from neurojoint.database import layout, metadata, migrations, recorded_tables
+from neurojoint.database.migration_steps import plain
 from neurojoint.upkeep import table_history
 
 OLD = metadata.FORMAT_VERSION
@@ -34,10 +35,13 @@ def install(folder, set_attribute=setattr):
         if (folder / "die").exists():
             os.kill(os.getpid(), signal.SIGKILL)
 
-    set_attribute(table_history, "FOLDER", folder)
+    for record in recorded_tables.FOLDER.glob("format-*.txt"):
+        if record.parent != folder:
+            (folder / record.name).write_text(record.read_text())
+    set_attribute(recorded_tables, "FOLDER", folder)
     table_history.write_record()
-    record = table_history.record_path(OLD)
+    record = recorded_tables.record_path(OLD)
     record.write_text(record.read_text().replace("probe_name", "label"))
-    trial = migrations.Migration(OLD + 1, "Rename a column", (mark, rename_and_die))
+    trial = migrations.Migration(OLD + 1, "Rename a column", (plain(mark), plain(rename_and_die)))
     set_attribute(migrations, "MIGRATIONS", (*migrations.MIGRATIONS, trial))
     set_attribute(metadata, "FORMAT_VERSION", OLD + 1)

@@ -9,7 +9,7 @@ from support.sessions import full_session, spikes_only
 from support.team import PASSWORD, Team, everything, patched_command
 
 import neurojoint as nj
-from neurojoint.database import metadata, migrations
+from neurojoint.database import metadata, migrations, recorded_tables
 from neurojoint.lab import activation
 from neurojoint.upkeep import table_history
 from neurojoint.upkeep.users import add_user
@@ -23,8 +23,8 @@ def without_comments(tables):
 
 
 def test_no_definition_has_changed_without_a_migration():
-    recorded = table_history.recorded_tables(metadata.FORMAT_VERSION)
-    assert without_comments(table_history.current_tables()) == without_comments(recorded), (
+    recorded = recorded_tables.read(metadata.FORMAT_VERSION).values()
+    assert without_comments(table_history.tables_of(metadata.FORMAT_VERSION)) == without_comments(recorded), (
         "A table differs from its record. See 'Changing a table' in docs/upkeep.md."
     )
 
@@ -32,7 +32,7 @@ def test_no_definition_has_changed_without_a_migration():
 def test_every_version_has_its_record_and_its_migration():
     versions = list(range(1, metadata.FORMAT_VERSION + 1))
     assert [migration.version for migration in migrations.MIGRATIONS] == versions[1:]
-    assert set(table_history.FOLDER.glob("format-*.txt")) == set(map(table_history.record_path, versions))
+    assert set(recorded_tables.FOLDER.glob("format-*.txt")) == set(map(recorded_tables.record_path, versions))
 
 
 def test_a_killed_migration_is_resumed_and_an_older_backup_restores(server, cli, tmp_path, monkeypatch):

@@ -14,25 +14,41 @@ from typing import Annotated
 import typer
 
 from neurojoint._version import __version__
+from neurojoint.cli import (
+    convert,
+    db,
+    delete,
+    demo,
+    export,
+    ingest,
+    params,
+    plot,
+    populate,
+    query,
+    serve,
+    store,
+    upkeep,
+    user,
+)
 from neurojoint.cli.output import say
 from neurojoint.errors import NeurojointError, UsageError, one_line
 
 # Each module has `register(app)`. --help lists the commands in this order.
 _COMMAND_MODULES = (
-    "demo",
-    "ingest",
-    "populate",
-    "query",
-    "plot",
-    "serve",
-    "params",
-    "convert",
-    "export",
-    "delete",
-    "user",
-    "upkeep",
-    "store",
-    "db",
+    demo,
+    ingest,
+    populate,
+    query,
+    plot,
+    serve,
+    params,
+    convert,
+    export,
+    delete,
+    user,
+    upkeep,
+    store,
+    db,
 )
 
 
@@ -62,7 +78,7 @@ def build_app() -> typer.Typer:
     )
     app.callback()(_root)
     for module in _COMMAND_MODULES:
-        importlib.import_module(f"neurojoint.cli.{module}").register(app)
+        module.register(app)
     return app
 
 

@@ -24,6 +24,7 @@ class Column:
     nullable: bool
     in_key: bool
     comment: str
+    has_default: bool = False  # other than null
 
     @functools.cached_property
     def kind(self) -> str:
@@ -44,6 +45,7 @@ class Column:
 class Parent:
     table: Any
     columns: dict[str, str]  # the child's name -> the parent's
+    written_as: str
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ class Definition:
 
 @functools.cache
 def definition_of(table: Any) -> Definition:
-    """`table` is a class. Its parents must be visible in its own module."""
+    """`table` is a class whose parents are visible in its own module, or a table of a recorded format."""
     lines = [line.strip() for line in table.definition.strip().splitlines()]
     comment = lines[0].lstrip("# ") if lines[0].startswith("#") else ""
     columns: dict[str, Column] = {}
@@ -78,14 +80,15 @@ def definition_of(table: Any) -> Definition:
                 column = definition_of(parent).columns[original]
                 inherited = replace(column, name=name, nullable=bool(match["nullable"]), in_key=in_key)
                 columns.setdefault(name, replace(inherited, comment=match["comment"] or column.comment))
-            parents.append(Parent(parent, link))
+            parents.append(Parent(parent, link, match["table"]))
         elif match := _COLUMN.fullmatch(line):
-            nullable = match["default"] == "null"
-            columns[match["name"]] = Column(
-                match["name"], match["type"], nullable, in_key, match["comment"] or ""
+            name, default = match["name"], match["default"]
+            has_default = default not in (None, "null")
+            columns[name] = Column(
+                name, match["type"], default == "null", in_key, match["comment"] or "", has_default
             )
         elif line and not re.match(r"#|(unique )?index", line):
-            raise ValueError(f"{table.__qualname__}: cannot read the line {line!r}")
+            raise ValueError(f"{table}: cannot read the line {line!r}")
     return Definition(comment, columns, parents)
 
 
@@ -106,4 +109,6 @@ def parts_of(table: Any) -> list[Any]:
 
 
 def _look_up(table: Any, dotted_name: str) -> Any:
+    if not isinstance(table, type):
+        return table.among[dotted_name]
     return functools.reduce(getattr, dotted_name.split("."), sys.modules[table.__module__])

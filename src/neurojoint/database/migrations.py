@@ -2,23 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
-from neurojoint.database.connection import Connection
+from neurojoint.database.migration_steps import Step
 
 
 @dataclass(frozen=True)
 class Migration:
-    """Steps work in plain SQL, since the table classes describe only the newest version.
-
-    A step that was cut short is run again. PostgreSQL will have undone it, but MySQL commits each change
-    of a table by itself, so a step must notice what it has done already.
-    """
+    """Steps work from the records and in plain SQL, since the classes describe only the newest version."""
 
     version: int  # that it leads to
     summary: str
-    steps: tuple[Callable[[Connection], object], ...]
+    steps: tuple[Step, ...]
 
 
 MIGRATIONS: tuple[Migration, ...] = ()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import math
 import time
@@ -32,7 +33,8 @@ class Write:
         self.may_be_stored = False
 
     def add(self, table: Any, rows: Iterable[Mapping[str, Any]]) -> None:
-        """Checks the rows and writes their arrays. A missing column, NaN and infinity become NULL."""
+        """Checks the rows and writes their arrays. A missing column takes its default; NaN and infinity
+        become NULL."""
         columns = definition_of(table).columns
         converters = [(name, self._converter(table, column)) for name, column in columns.items()]
         waiting = self._rows.setdefault(table, [])
@@ -147,12 +149,25 @@ def writing(connection: Connection) -> Iterator[Write]:
 def insert_rows(
     connection: Connection, table: Any, rows: list[tuple], *, skip_duplicates: bool = False
 ) -> None:
-    """Inserts tuples of plain values, one for each of the table's columns in order."""
+    """Inserts tuples of plain values, one for each of the table's columns in order. None is the default."""
     if rows:
         definition = definition_of(table)
-        head = f"INSERT INTO {table.full_table_name} ({', '.join(map(connection.quote, definition.columns))})"
-        tail = connection.adapter.skip_duplicates_clause(table.full_table_name, definition.key)
-        connection.insert_many(head, rows, tail if skip_duplicates else "")
+        defaults = [place for place, column in enumerate(definition.columns.values()) if column.has_default]
+        tail = (
+            connection.adapter.skip_duplicates_clause(table.full_table_name, definition.key) * skip_duplicates
+        )
+        for absent, alike in itertools.groupby(
+            rows, lambda row: {place for place in defaults if row[place] is None}
+        ):
+            names = (
+                connection.quote(name) for place, name in enumerate(definition.columns) if place not in absent
+            )
+            values = (
+                [tuple(value for place, value in enumerate(row) if place not in absent) for row in alike]
+                if absent
+                else list(alike)
+            )
+            connection.insert_many(f"INSERT INTO {table.full_table_name} ({', '.join(names)})", values, tail)
 
 
 def _with_references(row: tuple, arrays: list[int]) -> tuple:

@@ -32,10 +32,20 @@ def ingest_sessions(
     dry_run: bool = False,
     **options: Any,
 ) -> list[IngestReport]:
-    """Ingests every session found under `paths`, as `neurojoint ingest` does, and reports on each.
+    """Ingests every session found under `paths`, as `neurojoint ingest` does.
 
-    `options` are those of a `neurojoint.toml`, such as `subject="rat7"`. A session that fails does not
-    raise: its report has the status "failed" and the error.
+    Args:
+        paths: One folder or file, or several.
+        format: Look for this format only.
+        replace: Overwrite stored values that the files now give differently.
+        dry_run: Read and check, but store nothing.
+        **options: Those of a `neurojoint.toml`, such as `subject="rat7"`.
+
+    Returns:
+        A report for each. A session that fails does not raise: it has the status "failed" and the error.
+
+    Example:
+        >>> nj.ingest_sessions("/data/rat7", subject="rat7", dry_run=True)
     """
     flags = parse_options(options)
     listed = [paths] if isinstance(paths, str | os.PathLike) else paths

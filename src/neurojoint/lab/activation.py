@@ -9,15 +9,13 @@ from contextlib import contextmanager
 from typing import Any
 
 import datajoint as dj
-from datajoint import instance as dj_instance
-from datajoint.heading import Heading
 
-from neurojoint.database import accounts, codecs, grants, metadata, ownership, roles
+from neurojoint.database import accounts, grants, metadata, ownership, roles
 from neurojoint.database.connection import Connection
-from neurojoint.database.definitions import master_of
 from neurojoint.database.embedded import EmbeddedServer
 from neurojoint.database.settings import Settings, load_settings
-from neurojoint.database.store import STORE_NAME, Store
+from neurojoint.database.store import Store
+from neurojoint.database.tables import binding
 from neurojoint.errors import NeurojointError
 from neurojoint.lab import access, views
 from neurojoint.schemas import catalog
@@ -44,9 +42,14 @@ def unless_new(tell: Callable[[str], None] = lambda text: None) -> Iterator[None
 
 
 def connect(url: str | None = None) -> Connection:
-    """Connects the tables to the server at `url`, else the configured one, else the embedded one.
+    """Connects the tables to a database, which is created on first use. They leave any earlier one.
 
-    The database is created on first use. Connecting to another one moves every table over to it.
+    Args:
+        url: The server, such as `postgresql://ada@db.example.org/lab`. By default it is the one in
+            `NEUROJOINT_URL` or the settings, and else the embedded one.
+
+    Example:
+        >>> nj.connect()
     """
     settings = load_settings(url)
     if _current is None or _current.settings != settings:
@@ -68,7 +71,11 @@ def current_connection() -> Connection:
 
 
 def user_schema() -> Any:
-    """A DataJoint schema for your own tables. The rest of the lab can read them, but not change them."""
+    """A DataJoint schema for your own tables. The rest of the lab can read them, but not change them.
+
+    Example:
+        >>> schema = nj.user_schema()
+    """
     return access.own_schema(current_connection())
 
 
@@ -80,10 +87,7 @@ def disconnect() -> None:
     global _current
     if _current is not None:
         _current.close()
-        if dj_instance._singleton_connection is _current:
-            dj_instance._singleton_connection = None
-        for table in catalog.all_tables():
-            table._connection = table._heading = None
+        binding.unbind(_current, catalog.all_tables())
     _current = None
 
 
@@ -110,9 +114,7 @@ def open_database(settings: Settings, *, check_version: bool = True, create: boo
     except BaseException:
         connection.close()
         raise
-    if dj_instance._singleton_connection is None and dj.config["database.user"] is None:
-        # With DataJoint itself unconfigured, a plain dj.Schema("mine") lands in this database.
-        dj_instance._singleton_connection = connection
+    binding.offer_to_datajoint(connection)
     _current = connection
     return connection
 
@@ -131,35 +133,12 @@ def _attach_store(connection: Connection, known: dict[str, str]) -> None:
     settings = connection.settings
     # The embedded database records no store, so that its home folder can be moved.
     location = settings.store or known.get("store") or str(settings.home / "store")
-    store = connection.store = Store(location, known["database_id"])
-    store.require_owner = lambda: ownership.require_owner(connection, store)
-    connection._config.stores.update({"default": STORE_NAME, STORE_NAME: codecs.guarded_spec(store)})
+    binding.attach_store(connection, Store(location, known["database_id"]))
 
 
 def _bind(connection: Connection) -> None:
-    """What Schema.activate does for tables that exist, without its several queries for each table."""
     for suffix, schema in catalog.SCHEMAS.items():
-        schema.connection, schema.database = connection, connection.schema_name(suffix)
-        connection.register(schema)
-        contexts = dict(schema.declare_list)
-        for table in catalog.tables_in(schema):
-            master = master_of(table)
-            context = dict(contexts[master or table], self=table, master=master)
-            if master:
-                table._master = master
-            table.database, table._connection, table.declaration_context = (
-                schema.database,
-                connection,
-                context,
-            )
-            info = {
-                "conn": connection,
-                "database": schema.database,
-                "table_name": table.table_name,
-                "context": context,
-            }
-            table._heading = Heading(table_info=info)
-            table._support = [table.full_table_name]
+        binding.bind(connection, schema, connection.schema_name(suffix), catalog.tables_in(schema))
 
 
 def _create_unless_done(connection: Connection) -> dict[str, str]:

@@ -35,8 +35,21 @@ def populate_tables(
     workers: int = 1,
     retry: bool = False,
 ) -> PopulateReport:
-    """Computes what is missing in `tables` (classes or names; all by default) and in those that they need,
-    as `neurojoint populate` does. A job that fails does not raise: it is in the report's `errors`."""
+    """Computes what is missing, as `neurojoint populate` does.
+
+    Args:
+        *tables: Classes or names, to which those that they need are added; by default all.
+        subject: Only this subject.
+        session: Only this session: its name, or `subject/session`.
+        workers: How many processes to run.
+        retry: Try the jobs that failed again.
+
+    Returns:
+        A report. A job that fails does not raise: it is in `errors`.
+
+    Example:
+        >>> nj.populate_tables("RateMap", session="arena1")
+    """
     if workers < 1:
         raise UsageError("workers must be 1 or more.")
     return run(Scope.of(tables, subject, session), lambda event: None, workers=workers, retry=retry)

@@ -21,10 +21,10 @@ from pathlib import Path
 from typing import IO, Any
 
 from neurojoint.database.layout import TableName
+from neurojoint.database.recorded_tables import RecordedTable
 from neurojoint.database.store import BATCHES
 from neurojoint.errors import InputError
 from neurojoint.upkeep.garbage import DATAJOINT_FOLDER
-from neurojoint.upkeep.table_history import RecordedTable
 
 MANIFEST = "manifest.json"
 SIGNATURE = "neurojoint backup"

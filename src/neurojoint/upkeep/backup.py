@@ -15,7 +15,9 @@ from typing import Any
 from neurojoint._version import __version__
 from neurojoint.database import layout, metadata, storefiles
 from neurojoint.database.connection import Connection
+from neurojoint.database.definitions import definition_of
 from neurojoint.database.layout import LiveColumn
+from neurojoint.database.recorded_tables import RecordedTable
 from neurojoint.database.store import checksum_of
 from neurojoint.errors import InputError, NeurojointError
 from neurojoint.fileio.durable import sync_path
@@ -24,7 +26,6 @@ from neurojoint.upkeep import archive, replacing, table_history
 from neurojoint.upkeep.archive import Checksums
 from neurojoint.upkeep.garbage import store_to_oneself
 from neurojoint.upkeep.own_backup import OwnBackup
-from neurojoint.upkeep.table_history import RecordedTable
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ def _write(
     tables = lasting(version)
     live = layout.columns(connection, sorted({table.on(connection).schema for table in tables}))
     for table in tables:
-        if set(live.get(table.on(connection), ())) != table_history.column_names(table, tables):
+        if set(live.get(table.on(connection), ())) != set(definition_of(table).columns):
             raise NeurojointError(
                 f"No backup was made: {table.on(connection)} is missing or has other columns than it should, "
                 "so it could not be restored. Run `neurojoint check`."

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
-from neurojoint.database import grants, metadata, migrations, roles
+from neurojoint.database import metadata, migrations, roles
 from neurojoint.database.connection import Connection
 from neurojoint.database.migrations import Migration
 from neurojoint.lab import activation, views
@@ -35,7 +36,5 @@ def _run(connection: Connection, migration: Migration) -> None:
     metadata.write(connection, **{metadata.STEPS_DONE: done})
     views.drop_views(connection)
     for number, step in enumerate(migration.steps[done:], done + 1):
-        with grants.as_one_change(connection):
-            step(connection)
-            metadata.write(connection, **{metadata.STEPS_DONE: number})
+        step(connection, functools.partial(metadata.write, connection, **{metadata.STEPS_DONE: number}))
     metadata.write(connection, format_version=migration.version, **{metadata.STEPS_DONE: 0})

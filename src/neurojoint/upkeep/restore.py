@@ -17,9 +17,10 @@ from typing import Any
 
 from datajoint.errors import LostConnectionError
 
-from neurojoint.database import layout, metadata, roles, sharing, storefiles
+from neurojoint.database import layout, metadata, recorded_tables, roles, sharing, storefiles
 from neurojoint.database.connection import DATABASE_ERRORS, Connection
 from neurojoint.database.layout import LiveColumn, TableName
+from neurojoint.database.recorded_tables import RecordedTable
 from neurojoint.database.store import Store, checksum_of
 from neurojoint.errors import InputError, NeurojointError, one_line
 from neurojoint.lab import activation, views
@@ -30,7 +31,6 @@ from neurojoint.upkeep.archive import Checksums, Damaged
 from neurojoint.upkeep.backup import Contents, lasting
 from neurojoint.upkeep.garbage import store_to_oneself
 from neurojoint.upkeep.own_restore import OwnRestore
-from neurojoint.upkeep.table_history import RecordedTable
 
 _ROWS_AT_ONCE = 5000
 _FILES_AT_ONCE = 256
@@ -128,7 +128,7 @@ def _load_and_migrate(
         try:
             for suffix in (views.SUFFIX, *reversed(catalog.SCHEMAS)):
                 connection.drop_schema(connection.schema_name(suffix))
-            table_history.declare(connection, table_history.recorded_tables(manifest["format_version"]))
+            recorded_tables.declare(connection, table_history.tables_of(manifest["format_version"]))
             n_arrays = _load(connection, zipped, manifest, own, own_files, on_progress)
         except BaseException:
             activation.disconnect()
@@ -203,7 +203,7 @@ def _copy_arrays(
     def copy(path: str) -> None:
         if path.endswith("/"):
             if store.folder:
-                sharing.make_folder(Path(store.backend._full_path(path)))
+                sharing.make_folder(store.folder / path)
             return
         with (
             storefiles.new_file(store, path) as file,

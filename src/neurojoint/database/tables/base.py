@@ -166,14 +166,3 @@ class PropertyPart(Part):
     value_array = null  : <npy@arrays>      # arrays, lists, and the whole of a longer text
     index (name, value_number)
     """
-
-
-# The columns of every sampled series; records.Timing is their counterpart.
-TIMING_COLUMNS = """
-    n_samples           : int64
-    start = null        : float64           # s, of the first sample; null when the times are unknown
-    stop = null         : float64           # s, of the last sample
-    rate = null         : float64           # Hz, where sampling is regular apart from gaps
-    segments = null     : <npy@arrays>      # where it has gaps, (stretch, 2): first sample and its time
-    timestamps = null   : <npy@arrays>      # s, where sampling is irregular
-"""

@@ -17,13 +17,6 @@ from neurojoint.database.values import parse_value
 from neurojoint.database.writing import insert_rows
 from neurojoint.errors import NeurojointError, UsageError, unknown_name
 
-# A parameter table's definition is its comment, these columns, then one column for each parameter.
-PARAMS_COLUMNS = """
-    params      : varchar(64)    # the set's name
-    ---
-    params_hash : varchar(64)    # of the values, to notice an edit
-    created_by  : varchar(128)
-"""
 _BOOKKEEPING = ("params", "params_hash", "created_by")
 
 

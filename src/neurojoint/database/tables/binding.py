@@ -1,0 +1,45 @@
+"""Ties table classes and the store to a connection."""
+
+from typing import Any
+
+import datajoint as dj
+from datajoint import instance
+from datajoint.heading import Heading
+
+from neurojoint.database import codecs, ownership
+from neurojoint.database.connection import Connection
+from neurojoint.database.definitions import master_of
+from neurojoint.database.store import STORE_NAME, Store
+
+
+def attach_store(connection: Connection, store: Store) -> None:
+    connection.store = store
+    store.require_owner = lambda: ownership.require_owner(connection, store)
+    connection._config.stores.update({"default": STORE_NAME, STORE_NAME: codecs.guarded_spec(store)})
+
+
+def bind(connection: Connection, schema: Any, name: str, tables: list[Any]) -> None:
+    """What Schema.activate does for tables that exist, without its several queries for each table."""
+    schema.connection, schema.database = connection, name
+    connection.register(schema)
+    contexts = dict(schema.declare_list)
+    for table in tables:
+        if master := master_of(table):
+            table._master = master
+        context = table.declaration_context = dict(contexts[master or table], self=table, master=master)
+        table.database, table._connection = name, connection
+        info = {"conn": connection, "database": name, "table_name": table.table_name, "context": context}
+        table._heading, table._support = Heading(table_info=info), [table.full_table_name]
+
+
+def unbind(connection: Connection, tables: list[Any]) -> None:
+    if instance._singleton_connection is connection:
+        instance._singleton_connection = None
+    for table in tables:
+        table._connection = table._heading = None
+
+
+def offer_to_datajoint(connection: Connection) -> None:
+    """With DataJoint itself unconfigured, a plain dj.Schema("mine") then lands in this database."""
+    if instance._singleton_connection is None and dj.config["database.user"] is None:
+        instance._singleton_connection = connection
