@@ -7,7 +7,6 @@ from support.nwb_files import SUBJECT_CHECKS, assert_same_session, critical_find
 
 import neurojoint as nj
 from neurojoint import records
-from neurojoint.export import session as exporting
 from neurojoint.export.nwb import write_nwb
 from neurojoint.ingest.reader import Options
 from neurojoint.ingest.readers import cellexplorer as cellexplorer_reader
@@ -60,7 +59,7 @@ def test_ingest_export_ingest(database, cli, simulated, tmp_path, format):
 
 
 def test_computed_results_are_those_of_the_tables(database, cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(exporting, "_BLOCK_VALUES", 1000)
+    monkeypatch.setattr("neurojoint.schemas.derived.binned.BLOCK_VALUES", 1000)
     truth = experiment.simulate(duration=16, n_units=3, n_channels=4)
     session = read(nwb.write(truth, tmp_path))
     timing = records.Timing(40_000, 20_000.0, np.array([[0, 0.0], [20_000, 3.0]]))
@@ -98,7 +97,7 @@ def test_computed_results_are_those_of_the_tables(database, cli, tmp_path, monke
 
 
 def test_computed_results_of_rois_in_a_session_without_a_date(database, cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(exporting, "_BLOCK_VALUES", 100)
+    monkeypatch.setattr("neurojoint.schemas.derived.binned.BLOCK_VALUES", 100)
     timing = records.Timing.regular(400, 10.0)
     values = np.random.default_rng(0).normal(size=(400, 2))
     track = np.abs(np.arange(400.0) % 100 - 50)[:, None] * 2

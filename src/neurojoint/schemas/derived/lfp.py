@@ -18,9 +18,8 @@ from neurojoint.database.tables.parameters import ParameterTable, require
 from neurojoint.database.writing import Write
 from neurojoint.errors import UsageError
 from neurojoint.schemas import ephys  # noqa: F401
-from neurojoint.schemas.derived import schema
+from neurojoint.schemas.derived import binned, schema
 from neurojoint.schemas.derived.base import PerSession
-from neurojoint.schemas.derived.binned import BLOCK_VALUES
 from neurojoint.schemas.derived.inputs import Key, Row, samples, times, voltage
 from neurojoint.schemas.derived.inputs.detected import refuse_detected_types
 from neurojoint.schemas.derived.inputs.voltage import Voltage
@@ -168,7 +167,7 @@ def _refuse_several_jobs(query: Any, rows: list[Row]) -> None:
 
 
 def _as_record(lfp: Voltage) -> records.Recording:
-    n_samples, step = lfp.timing.n_samples, max(1, BLOCK_VALUES // len(lfp.channels))
+    n_samples, step = lfp.timing.n_samples, max(1, binned.BLOCK_VALUES // len(lfp.channels))
 
     def blocks() -> Iterator[np.ndarray]:
         with lfp.opened() as signal:
