@@ -27,26 +27,38 @@ _BESIDES_TABLES = """
 def __getattr__(name: str) -> Any:
     match name:
         case "connect" | "user_schema":
-            import neurojoint.lab.activation as module
+            from neurojoint.lab import activation
+
+            return getattr(activation, name)
         case "add_params":
-            import neurojoint.schemas.catalog as module
+            from neurojoint.schemas.catalog import add_params
+
+            return add_params
         case "ingest_sessions":
-            import neurojoint.ingest.run as module
+            from neurojoint.ingest.run import ingest_sessions
+
+            return ingest_sessions
         case "populate_tables":
-            import neurojoint.populate.run as module
+            from neurojoint.populate.run import populate_tables
+
+            return populate_tables
         case "ConvertToNWB" | "convert_data_to_nwb" | "find_dir_to_convert":
-            import neurojoint.cicada as module
+            from neurojoint import cicada
+
+            return getattr(cicada, name)
         case "extract_epochs":
-            import neurojoint.export.fortin_epochs as module
+            from neurojoint.export.fortin_epochs import extract_epochs
+
+            return extract_epochs
         case "to_pynapple":
-            import neurojoint.export.pynapple as module
+            from neurojoint.export.pynapple import to_pynapple
+
+            return to_pynapple
         case "__all__":
             return __dir__()
-        case _ if name[:1].isupper() and name in _tables():
-            return _tables()[name]
-        case _:
-            raise AttributeError(f"module 'neurojoint' has no attribute {name!r}")
-    return getattr(module, name)
+    if name[:1].isupper() and name in _tables():
+        return _tables()[name]
+    raise AttributeError(f"module 'neurojoint' has no attribute {name!r}")
 
 
 def _tables() -> dict[str, Any]:

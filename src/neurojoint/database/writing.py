@@ -162,11 +162,11 @@ def insert_rows(
             names = (
                 connection.quote(name) for place, name in enumerate(definition.columns) if place not in absent
             )
-            values = (
-                [tuple(value for place, value in enumerate(row) if place not in absent) for row in alike]
-                if absent
-                else list(alike)
-            )
+            values = list(alike)
+            if absent:
+                values = [
+                    tuple(one for place, one in enumerate(row) if place not in absent) for row in values
+                ]
             connection.insert_many(f"INSERT INTO {table.full_table_name} ({', '.join(names)})", values, tail)
 
 

@@ -16,17 +16,9 @@ from neurojoint.database.tables.parameters import ParameterTable, require
 from neurojoint.database.writing import Write
 from neurojoint.errors import unknown_name
 from neurojoint.schemas import ephys
-from neurojoint.schemas.derived import schema
+from neurojoint.schemas.derived import lfp_inputs, schema
 from neurojoint.schemas.derived.base import Computed
-from neurojoint.schemas.derived.inputs import (
-    Key,
-    Row,
-    activity,
-    detected,
-    lfp_inputs,
-    samples,
-    times,
-)
+from neurojoint.schemas.derived.inputs import Key, Row, activity, detected, samples, times
 from neurojoint.schemas.derived.inputs.voltage import Voltage
 from neurojoint.schemas.derived.lfp import LFP  # noqa: F401
 

@@ -12,9 +12,9 @@ from neurojoint.database.tables.base import Part
 from neurojoint.database.tables.parameters import ParameterTable, require
 from neurojoint.database.writing import Write
 from neurojoint.schemas import ephys  # noqa: F401
-from neurojoint.schemas.derived import schema
+from neurojoint.schemas.derived import lfp_inputs, schema
 from neurojoint.schemas.derived.base import Computed
-from neurojoint.schemas.derived.inputs import Key, Row, detected, lfp_inputs, times
+from neurojoint.schemas.derived.inputs import Key, Row, detected, times
 from neurojoint.schemas.derived.inputs.voltage import Voltage
 from neurojoint.schemas.derived.lfp import LFP  # noqa: F401
 
