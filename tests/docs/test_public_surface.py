@@ -16,19 +16,7 @@ from neurojoint.lab import activation
 
 PACKAGE = Path(nj.__file__).parent
 # What a table gives to the package itself, and not to users.
-HOOKS = set(
-    [
-        "compute",
-        "inputs",
-        "job_keys",
-        "job_lock",
-        "make",
-        "nwb_results",
-        "run_job",
-        "stamped",
-        "summary_columns",
-    ]
-)
+HOOKS = {"compute", "inputs", "job_keys", "job_lock", "make", "nwb_results", "run_job", "stamped"}
 
 
 def public_callables():

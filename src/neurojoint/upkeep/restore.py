@@ -203,7 +203,8 @@ def _copy_arrays(
     def copy(path: str) -> None:
         if path.endswith("/"):
             if store.folder:
-                sharing.make_folder(store.folder / path)
+                store.begin_file(path, is_flushed=True)
+                sharing.make_folder(store.folder / path, within=store.folder)
             return
         with (
             storefiles.new_file(store, path) as file,

@@ -95,12 +95,15 @@ class Table(Query, dj.Table):
             >>> (nj.LFP & {"session": "arena1"}).delete(prompt=False)
         """
         self._refuse_ignored_names()
-        # DataJoint's cascade mangles % and subqueries in a restriction; plain keys are safe.
-        keys = self.keys()
+        keys = self._keys_to_delete()
         if not keys:
             return 0
         ask = dj.config["safemode"] if prompt is None else prompt
         return OPERATIONS["delete"](type(self), keys, ask, part_integrity)
+
+    def _keys_to_delete(self) -> list[dict[str, Any]]:
+        # DataJoint's cascade mangles % and subqueries in a restriction; plain keys are safe.
+        return self.keys()
 
     def _refuse_ignored_names(self) -> None:
         if self._ignored_names:

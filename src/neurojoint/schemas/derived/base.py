@@ -80,13 +80,9 @@ class Computed(MadeByJobs):
 class PerSession(Computed):
     """A table in which one job makes several rows: all those of a session and a parameter set."""
 
-    def delete(self, *args: Any, **options: Any) -> int:
-        """Takes along the job's other rows. While one is left the job counts as done, so the deleted ones
-        would never be computed again."""
-        self._refuse_ignored_names()
-        jobs = {(key["subject"], key["session"], key["params"]) for key in self.keys()}
-        keys = [dict(zip(("subject", "session", "params"), job, strict=True)) for job in jobs]
-        return super(PerSession, type(self) & keys).delete(*args, **options)
+    def _keys_to_delete(self) -> list[Key]:
+        """While one of its rows is left a job counts as done, so the others would never be made again."""
+        return (type(self) & self.job_keys()).keys()
 
 
 def _hold_session(connection: Any, key: Key) -> None:
