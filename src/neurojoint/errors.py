@@ -1,7 +1,5 @@
 """The errors that users are meant to read. Each message is one line with the cause and the remedy."""
 
-from __future__ import annotations
-
 import difflib
 from collections.abc import Iterable
 from os import PathLike

@@ -1,7 +1,5 @@
 """A frequency band of a signal, with its amplitude and Hilbert phase."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass

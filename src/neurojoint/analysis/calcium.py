@@ -1,7 +1,5 @@
 """Imaging traces: dF/F, relative to a slowly moving baseline, and means in time bins."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 
 import numpy as np

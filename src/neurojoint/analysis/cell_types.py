@@ -1,7 +1,5 @@
 """CellExplorer's putative cell types, from the width of a waveform and the rise of an autocorrelogram."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Which channels to take: for LFP, for a band, for ripples, and for the phase of a unit."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """Place fields: connected patches of a map that stand out from the rest."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Sets of time intervals: (n, 2) arrays of start and stop, each including its start but not its stop."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import ArrayLike
 

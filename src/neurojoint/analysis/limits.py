@@ -1,7 +1,5 @@
 """Refuses results of absurd size before any memory or disk is spent on them."""
 
-from __future__ import annotations
-
 import math
 
 from neurojoint.errors import NeurojointError

@@ -1,7 +1,5 @@
 """The phases at which a unit fires, and their circular statistics."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

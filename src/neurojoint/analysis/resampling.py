@@ -5,8 +5,6 @@ from the start of their stretch, and every block is one matrix product of the sa
 thread. That is why neither the chunk size nor the number of threads changes a bit of the result.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 import threading

@@ -1,7 +1,5 @@
 """Ripple detection by the normalised squared signal, as in buzcode's bz_FindRipples."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from contextlib import AbstractContextManager

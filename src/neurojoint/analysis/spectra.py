@@ -1,7 +1,5 @@
 """Power spectra by Welch's method."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 

@@ -1,7 +1,5 @@
 """Measures of one spike train, as CellExplorer defines them. Where one has no value it is NaN."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The first sweep of an ABF file, read in blocks: sessions are gigabytes long."""
 
-from __future__ import annotations
-
 from fractions import Fraction
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """What users call. Importing it does not import pynwb."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Mapping
 from os import PathLike

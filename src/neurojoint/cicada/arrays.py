@@ -1,7 +1,5 @@
 """Variables of .mat, .npz and .npy files."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 

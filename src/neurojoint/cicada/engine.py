@@ -1,7 +1,5 @@
 """Runs a configuration's converters on one folder, and writes the result."""
 
-from __future__ import annotations
-
 import datetime
 import inspect
 import itertools

@@ -1,7 +1,5 @@
 """Tells which folders are CICADA sessions."""
 
-from __future__ import annotations
-
 import os
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence

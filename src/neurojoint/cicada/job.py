@@ -1,7 +1,5 @@
 """What the built-in converters share while one folder is converted."""
 
-from __future__ import annotations
-
 import re
 from contextlib import ExitStack
 from dataclasses import dataclass, field

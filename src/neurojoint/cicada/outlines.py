@@ -1,7 +1,5 @@
 """The pixels inside ImageJ and CaImAn outlines, as (pixel, 2) rows and columns."""
 
-from __future__ import annotations
-
 import zipfile
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """A lab's own converter classes, which are loaded only ever from a folder that the user named."""
 
-from __future__ import annotations
-
 import importlib
 import re
 import sys

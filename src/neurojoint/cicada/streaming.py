@@ -1,7 +1,5 @@
 """Arrays that are written into the NWB file piece by piece."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from typing import Any

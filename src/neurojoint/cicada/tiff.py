@@ -1,7 +1,5 @@
 """A multi-page TIFF as frames that are read a few at a time."""
 
-from __future__ import annotations
-
 import json
 import math
 from collections.abc import Iterator

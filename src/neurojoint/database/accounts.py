@@ -1,7 +1,5 @@
 """The lab's list of users, and what each role may do, in terms that fit either backend."""
 
-from __future__ import annotations
-
 import re
 from abc import ABC, abstractmethod
 from dataclasses import astuple, dataclass, field

@@ -1,7 +1,5 @@
 """What differs between PostgreSQL and MySQL or MariaDB."""
 
-from __future__ import annotations
-
 import hashlib
 import os
 import socket

@@ -4,8 +4,6 @@ A blueprint holds no SQL. One from a backup is untrusted, so each field is a che
 known words, or text that is only ever sent as a value.
 """
 
-from __future__ import annotations
-
 import graphlib
 import re
 from typing import Annotated, Any, Self

@@ -3,8 +3,6 @@
 DataJoint's own `declare` will not do: it evaluates parts of a definition, and runs in no transaction.
 """
 
-from __future__ import annotations
-
 import hashlib
 import json
 from collections.abc import Iterable

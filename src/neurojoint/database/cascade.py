@@ -3,8 +3,6 @@
 Rows are picked by plain key values wherever a child inherits them, so each table costs one indexed statement.
 """
 
-from __future__ import annotations
-
 import graphlib
 from collections import defaultdict
 from collections.abc import Mapping, Sequence

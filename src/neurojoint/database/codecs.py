@@ -3,8 +3,6 @@
 DataJoint has no hook for this, so two of its names are wrapped. Any other store passes through untouched.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any

@@ -1,7 +1,5 @@
 """Reads a table's columns and parents from its DataJoint definition, without asking the database."""
 
-from __future__ import annotations
-
 import functools
 import re
 import sys

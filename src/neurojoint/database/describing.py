@@ -1,7 +1,5 @@
 """Draws the blueprint of a live table from what the server says of it."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 

@@ -4,8 +4,6 @@ Whoever gets the file lock starts the server and hands it the lock, which the se
 until the last of them ends. The lock may reach no further than this host; `claims` keeps the others off.
 """
 
-from __future__ import annotations
-
 import fcntl
 import functools
 import importlib.util

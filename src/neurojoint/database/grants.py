@@ -1,7 +1,5 @@
 """Changes of rights, on whichever backend the connection has."""
 
-from __future__ import annotations
-
 from contextlib import AbstractContextManager, nullcontext
 
 from neurojoint.database import layout

@@ -3,8 +3,6 @@
 MariaDB's own roles will not do: only one is active at a time, and an account may be in two labs.
 """
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Iterator
 from contextlib import suppress

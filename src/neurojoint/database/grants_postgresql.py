@@ -1,7 +1,5 @@
 """Roles on PostgreSQL: each database has three groups, and a user belongs to one of them."""
 
-from __future__ import annotations
-
 import re
 from collections import defaultdict
 

@@ -1,7 +1,5 @@
 """What a database records about itself: its format version, its id and where its arrays are."""
 
-from __future__ import annotations
-
 from contextlib import nullcontext
 
 from neurojoint.database.connection import Connection

@@ -1,7 +1,5 @@
 """The steps that take a database from each format version to the next."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from neurojoint.database.migration_steps import Step

@@ -1,7 +1,5 @@
 """Reads the tables in which MariaDB and MySQL keep who may do what."""
 
-from __future__ import annotations
-
 import functools
 import re
 from collections import defaultdict

@@ -1,7 +1,5 @@
 """What it takes to upgrade a data folder of another version of PostgreSQL."""
 
-from __future__ import annotations
-
 import os
 import re
 import subprocess

@@ -1,7 +1,5 @@
 """Tells failures that pass, such as a restart or a deadlock, from those that do not, and waits them out."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Callable

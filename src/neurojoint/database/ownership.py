@@ -4,8 +4,6 @@ A copy of a database has all its rows, its id too. So the store records what a c
 signs of the server and of the place on it. Only a database that shows them may write or free files there.
 """
 
-from __future__ import annotations
-
 import json
 import os
 import threading

@@ -1,7 +1,5 @@
 """The rows of a blueprint's table as text that means the same on either backend."""
 
-from __future__ import annotations
-
 import base64
 import decimal
 import hashlib

@@ -1,7 +1,5 @@
 """The three roles, and which of them the server gives the account at work."""
 
-from __future__ import annotations
-
 import hashlib
 import re
 

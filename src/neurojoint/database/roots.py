@@ -1,7 +1,5 @@
 """Files that stay where they are: a named root, a path below it, and a fingerprint."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """PostgreSQL refuses to run as root. These are the ways round that which loosen no folder's mode."""
 
-from __future__ import annotations
-
 import os
 import pwd
 import subprocess

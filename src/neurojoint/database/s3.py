@@ -1,7 +1,5 @@
 """What the store does differently in an S3 bucket. Credentials are found as any AWS client finds them."""
 
-from __future__ import annotations
-
 import fcntl
 import importlib.util
 import math

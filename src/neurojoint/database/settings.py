@@ -1,7 +1,5 @@
 """Where this machine finds the database, the array store and the raw data."""
 
-from __future__ import annotations
-
 import os
 import re
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """Keeps a store that a Unix group shares usable by all of the group, whatever each user's umask."""
 
-from __future__ import annotations
-
 import os
 import stat
 from contextlib import suppress

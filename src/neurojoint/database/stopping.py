@@ -1,7 +1,5 @@
 """Turns SIGTERM and Ctrl-C into one exception, so that long-running commands can tidy up. Private."""
 
-from __future__ import annotations
-
 import signal
 import threading
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """The store as plain files, for upkeep. Paths are relative to the database's own folder in the store."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress

@@ -1,7 +1,5 @@
 """All-or-nothing writes: arrays go to the store first, then every row in one short transaction."""
 
-from __future__ import annotations
-
 import itertools
 import json
 import math

@@ -1,7 +1,5 @@
 """Spikes and LFP around each trial's event, as the Fortin lab's EpochExtraction gives them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass

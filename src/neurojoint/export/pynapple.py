@@ -1,7 +1,5 @@
 """A stored session as pynapple objects."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Values for CSV files that a spreadsheet may open. Private."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 

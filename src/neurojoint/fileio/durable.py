@@ -1,7 +1,5 @@
 """Makes written files survive a power cut. Private."""
 
-from __future__ import annotations
-
 import errno
 import fcntl
 import os

@@ -1,7 +1,5 @@
 """Reads slices of the raw data that stays in its own files. Private."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Iterator

@@ -4,8 +4,6 @@ Those two give every value as an array: a cell as one of objects, a struct as on
 a string for each row. That is the form in which mat-io takes the parts of a MATLAB object.
 """
 
-from __future__ import annotations
-
 import enum
 import functools
 from collections.abc import Callable, Mapping, Sequence

@@ -17,8 +17,6 @@ Strings, tables, maps, dates and durations are objects, which take mat-io. Witho
 `unread_objects` says so.
 """
 
-from __future__ import annotations
-
 import datetime
 import math
 import warnings

@@ -1,7 +1,5 @@
 """Reads MAT files of version 7.3, which are HDF5 with the axes reversed, within the limits."""
 
-from __future__ import annotations
-
 import math
 from pathlib import Path
 from typing import Any

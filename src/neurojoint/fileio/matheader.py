@@ -1,7 +1,5 @@
 """A MAT file's version, and where its variables start."""
 
-from __future__ import annotations
-
 import struct
 import zlib
 from dataclasses import dataclass

@@ -4,8 +4,6 @@ SciPy's reader trusts the file: a wrong type code or deep nesting crashes the pr
 the memory that it takes. It also cuts text that is not ASCII.
 """
 
-from __future__ import annotations
-
 import io
 import math
 import struct

@@ -1,7 +1,5 @@
 """The values that MAT files hold beyond NumPy's own, and the limits on how much of them one file may."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass

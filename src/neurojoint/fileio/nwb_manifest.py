@@ -6,8 +6,6 @@ has no place for: names with a slash, kinds, order and open-ended properties. It
 "property", "feature" or "waveform" with their `name` in the records, or "copy" for one that repeats data.
 """
 
-from __future__ import annotations
-
 import json
 from typing import Any
 

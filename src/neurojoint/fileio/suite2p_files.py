@@ -1,7 +1,5 @@
 """The files of one suite2p plane, parsed and checked. Shared by the suite2p reader and the converter."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Collection

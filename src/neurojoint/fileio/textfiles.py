@@ -1,7 +1,5 @@
 """Reads the text files that people type, however their editor saved them. Private."""
 
-from __future__ import annotations
-
 import codecs
 import tomllib
 from pathlib import Path

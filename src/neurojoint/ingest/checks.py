@@ -1,7 +1,5 @@
 """Refuses a record whose parts do not fit together, before anything is written."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any
 

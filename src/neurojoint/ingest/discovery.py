@@ -1,7 +1,5 @@
 """Finds the sessions under the paths that a user gives."""
 
-from __future__ import annotations
-
 import functools
 import os
 from collections.abc import Iterable, Iterator

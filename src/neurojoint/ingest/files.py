@@ -1,7 +1,5 @@
 """The files behind a session, and whether two sessions come from the same ones."""
 
-from __future__ import annotations
-
 import dataclasses
 import hashlib
 import os

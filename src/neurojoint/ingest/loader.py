@@ -1,7 +1,5 @@
 """Takes one session from its files into the database, whole or not at all."""
 
-from __future__ import annotations
-
 import dataclasses
 import datetime
 import os

@@ -1,7 +1,5 @@
 """Turns the names in a source into keys that behave the same on every backend."""
 
-from __future__ import annotations
-
 import hashlib
 import re
 import unicodedata

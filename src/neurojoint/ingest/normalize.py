@@ -1,7 +1,5 @@
 """Brings a reader's record into the form that every format shares. Each change of substance gets a note."""
 
-from __future__ import annotations
-
 import dataclasses
 
 import numpy as np

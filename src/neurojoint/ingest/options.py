@@ -1,7 +1,5 @@
 """What the user says about a session, by flag or in a settings file beside the data."""
 
-from __future__ import annotations
-
 import datetime
 import math
 import os

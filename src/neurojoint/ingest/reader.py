@@ -3,8 +3,6 @@
 Register the module under the entry point group `neurojoint.readers`; the entry's name is the format's.
 """
 
-from __future__ import annotations
-
 import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """When a session's spikes were recorded, which tells silence from missing data."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from neurojoint import records

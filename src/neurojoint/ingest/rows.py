@@ -1,7 +1,5 @@
 """A normalized record as the rows of each table."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any

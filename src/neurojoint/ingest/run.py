@@ -1,7 +1,5 @@
 """Ingests many sessions, so that one bad session does not stop the others."""
 
-from __future__ import annotations
-
 import logging
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence

@@ -1,7 +1,5 @@
 """The Subject row, which sessions share."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from neurojoint import records

@@ -1,7 +1,5 @@
 """Finds sessions as they arrive, once their files have stopped changing."""
 
-from __future__ import annotations
-
 import math
 import os
 import time

@@ -1,7 +1,5 @@
 """What each role may do to each table, and a member's own schema."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import datajoint as dj

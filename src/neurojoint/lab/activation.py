@@ -1,7 +1,5 @@
 """Opens the database, creating it on first use, and binds the tables to it."""
 
-from __future__ import annotations
-
 import logging
 import secrets
 from collections.abc import Callable, Iterator

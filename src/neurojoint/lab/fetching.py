@@ -1,7 +1,5 @@
 """A stored session as records again: the inverse of the loader."""
 
-from __future__ import annotations
-
 import datetime
 from collections import defaultdict
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Takes rows out of the database with all that depends on them: whose they are, who may, and the log."""
 
-from __future__ import annotations
-
 import datetime
 import json
 import secrets

@@ -1,7 +1,5 @@
 """One session at a glance."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from neurojoint.database.definitions import definition_of

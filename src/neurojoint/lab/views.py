@@ -1,7 +1,5 @@
 """SQL views that join the common questions, for people with a plain SQL client. They hold no arrays."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

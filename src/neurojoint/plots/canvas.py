@@ -1,7 +1,5 @@
 """Where a plot is drawn, and the look that all plots share. Nothing here changes Matplotlib's settings."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Sequence
 from typing import Any

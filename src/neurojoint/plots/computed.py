@@ -1,7 +1,5 @@
 """Responses as the computed tables store them."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

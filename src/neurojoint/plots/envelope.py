@@ -1,7 +1,5 @@
 """A signal of any length as a few thousand points that hide no peak."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

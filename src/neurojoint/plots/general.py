@@ -1,7 +1,5 @@
 """The plot of any computed table that has none of its own, from its `to_xarray`."""
 
-from __future__ import annotations
-
 import inspect
 from typing import Any
 

@@ -1,7 +1,5 @@
 """ROI masks on a plane's mean image, and their traces."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

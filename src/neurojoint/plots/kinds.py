@@ -1,7 +1,5 @@
 """Which plots each table has, and their options."""
 
-from __future__ import annotations
-
 import inspect
 import math
 from collections.abc import Callable, Mapping

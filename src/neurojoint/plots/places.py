@@ -1,7 +1,5 @@
 """Trajectories and rate maps."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Where the channels are, in which region, and how many units each has."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter, defaultdict
 from typing import Any

@@ -1,7 +1,5 @@
 """One unit's spikes around trials or events, and their mean rate by condition."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Which session and which rows a restricted table stands for."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

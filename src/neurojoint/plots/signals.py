@@ -1,7 +1,5 @@
 """Sampled signals over time, and the power spectrum of the LFP."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

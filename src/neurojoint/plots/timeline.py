@@ -1,7 +1,5 @@
 """What happened when in a session, and when each signal was recorded."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """A unit's waveform and autocorrelogram, and the firing of many units over a session."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

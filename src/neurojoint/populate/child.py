@@ -1,7 +1,5 @@
 """A pool's worker process. Its argument is its end of a pipe, which brings the settings and takes events."""
 
-from __future__ import annotations
-
 import os
 import signal
 import sys

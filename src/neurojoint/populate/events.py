@@ -1,7 +1,5 @@
 """What workers tell whoever started them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any

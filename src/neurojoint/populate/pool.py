@@ -1,7 +1,5 @@
 """Keeps several worker processes going, and replaces those that die."""
 
-from __future__ import annotations
-
 import os
 import signal
 import subprocess

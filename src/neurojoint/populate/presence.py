@@ -1,7 +1,5 @@
 """Which workers are alive."""
 
-from __future__ import annotations
-
 import datetime
 import secrets
 from collections.abc import Iterator

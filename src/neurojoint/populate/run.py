@@ -1,7 +1,5 @@
 """Computes what is missing, in this process or in a pool."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager

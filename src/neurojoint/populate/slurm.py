@@ -1,7 +1,5 @@
 """Submits workers to Slurm as one array job."""
 
-from __future__ import annotations
-
 import os
 import shlex
 import shutil

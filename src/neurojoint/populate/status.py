@@ -1,7 +1,5 @@
 """The queue, the workers and the errors, as plain values. It only reads."""
 
-from __future__ import annotations
-
 import datetime
 from typing import Any
 

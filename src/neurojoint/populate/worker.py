@@ -1,7 +1,5 @@
 """One worker: takes jobs until there are none, or for ever."""
 
-from __future__ import annotations
-
 import datetime
 import logging
 import math

@@ -1,7 +1,5 @@
 """A selection page by page. A page starts after a bookmark, so the last costs no more than the first."""
 
-from __future__ import annotations
-
 import base64
 import json
 from collections.abc import Sequence

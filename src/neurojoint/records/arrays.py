@@ -1,7 +1,5 @@
 """Arrays too large to hold in memory."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path

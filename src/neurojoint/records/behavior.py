@@ -1,7 +1,5 @@
 """Trials, events, position and other time series."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal

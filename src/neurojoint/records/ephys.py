@@ -1,7 +1,5 @@
 """Probes, channels, voltage recordings and sorted units."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import Literal
 

@@ -1,7 +1,5 @@
 """Imaging planes, ROIs, their traces, and movies."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal

@@ -1,7 +1,5 @@
 """Open-ended fields: names with a number, a text or an array."""
 
-from __future__ import annotations
-
 import datetime
 from collections.abc import Mapping
 from typing import Any

@@ -1,7 +1,5 @@
 """One session, whole."""
 
-from __future__ import annotations
-
 import datetime
 from dataclasses import dataclass, field
 from pathlib import Path

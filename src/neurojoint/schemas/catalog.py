@@ -1,7 +1,5 @@
 """Every table, in an order in which parents come before their children."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from neurojoint.database.definitions import master_of, parts_of

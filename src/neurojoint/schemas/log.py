@@ -1,7 +1,5 @@
 """The record of what has been deleted. Members can add to it, but not change it."""
 
-from __future__ import annotations
-
 import datajoint as dj
 
 from neurojoint.database.tables.base import Manual

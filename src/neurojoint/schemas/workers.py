@@ -1,7 +1,5 @@
 """What workers record about themselves. Nothing here is data, so backups leave it out."""
 
-from __future__ import annotations
-
 import datajoint as dj
 
 from neurojoint.database.tables.base import Manual

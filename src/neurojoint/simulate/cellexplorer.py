@@ -1,7 +1,5 @@
 """Saves a simulated experiment as a CellExplorer session folder."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 

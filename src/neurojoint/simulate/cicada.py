@@ -1,7 +1,5 @@
 """Saves an experiment as a CICADA session folder: its units are imaged cells, its x is a treadmill belt."""
 
-from __future__ import annotations
-
 import struct
 from collections.abc import Mapping
 from pathlib import Path

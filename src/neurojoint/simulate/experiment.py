@@ -1,7 +1,5 @@
 """One simulated experiment with known answers, which each format's writer saves in its own way."""
 
-from __future__ import annotations
-
 import datetime
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Saves an experiment as the Fortin lab's behaviour, tetrode and ensemble matrices."""
 
-from __future__ import annotations
-
 import json
 from pathlib import Path
 from typing import Any

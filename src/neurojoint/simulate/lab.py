@@ -1,7 +1,5 @@
 """The demo lab: three animals, with sessions in every format."""
 
-from __future__ import annotations
-
 import shutil
 import tempfile
 from collections.abc import Callable

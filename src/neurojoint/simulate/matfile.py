@@ -1,7 +1,5 @@
 """Writes MATLAB files from the plain values that `neurojoint.fileio.matfile` reads."""
 
-from __future__ import annotations
-
 import datetime
 import itertools
 from collections.abc import Iterator, Mapping

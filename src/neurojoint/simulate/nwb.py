@@ -1,7 +1,5 @@
 """An experiment as a lab would save it with pynwb."""
 
-from __future__ import annotations
-
 import datetime
 from pathlib import Path
 

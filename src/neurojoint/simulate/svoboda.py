@@ -1,7 +1,5 @@
 """Saves an experiment as the Svoboda lab's session objects, one writer for each kind of experiment."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 

@@ -9,8 +9,6 @@ own/files.jsonl           the path and checksum of each file in arrays/ that onl
 Every later neurojoint reads this layout, so it may gain members and fields but never change one.
 """
 
-from __future__ import annotations
-
 import json
 import re
 import zipfile

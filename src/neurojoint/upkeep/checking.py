@@ -1,7 +1,5 @@
 """Compares the database with its definitions, its arrays and its raw files. It changes nothing."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator

@@ -1,7 +1,5 @@
 """Where the server's tables differ from their definitions."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from typing import Any

@@ -1,7 +1,5 @@
 """Frees the files of the store that no row refers to."""
 
-from __future__ import annotations
-
 import posixpath
 import re
 import time

@@ -1,7 +1,5 @@
 """Brings a database to this neurojoint's format version, a recorded step at a time."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 

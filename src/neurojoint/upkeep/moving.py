@@ -1,7 +1,5 @@
 """Records another place for the store."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 from neurojoint.database import metadata, ownership, roles, storefiles

@@ -1,7 +1,5 @@
 """The part of a backup that holds the tables which are not neurojoint's, such as members' own."""
 
-from __future__ import annotations
-
 import graphlib
 import json
 import os

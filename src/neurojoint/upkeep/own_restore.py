@@ -1,7 +1,5 @@
 """Brings back the tables of a backup that are not neurojoint's."""
 
-from __future__ import annotations
-
 import graphlib
 import zipfile
 from collections.abc import Collection, Iterator, Mapping

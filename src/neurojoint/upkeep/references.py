@@ -1,7 +1,5 @@
 """Which files of the store the rows refer to, in neurojoint's tables and in anyone else's."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass

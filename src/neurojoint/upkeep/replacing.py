@@ -1,7 +1,5 @@
 """Decides whether a new backup may take the place of an older file."""
 
-from __future__ import annotations
-
 import datetime
 import json
 import zipfile

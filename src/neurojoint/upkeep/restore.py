@@ -4,8 +4,6 @@ The archive only supplies values: the lab's tables and columns must be ones that
 members' tables are made from checked blueprints.
 """
 
-from __future__ import annotations
-
 import itertools
 import json
 import threading

@@ -1,7 +1,5 @@
 """Lists, adds and removes the people of a lab."""
 
-from __future__ import annotations
-
 import datetime
 import re
 from collections.abc import Callable, Iterator

@@ -1,7 +1,5 @@
 """The JSON API: what `query`, `show` and `status` print."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from neurojoint.errors import UsageError, unknown_name

@@ -1,7 +1,5 @@
 """The addresses, and what every request goes through."""
 
-from __future__ import annotations
-
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator

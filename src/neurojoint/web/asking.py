@@ -1,7 +1,5 @@
 """What a request asks for, and the addresses that ask for things."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any
 from urllib.parse import quote, urlencode

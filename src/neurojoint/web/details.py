@@ -1,7 +1,5 @@
 """The pages of one session, one unit and one ROI."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The tables as a picture. It needs neither a database nor the `web` extra."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from html import escape
 from typing import Any

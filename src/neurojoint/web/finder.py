@@ -1,7 +1,5 @@
 """The lists of sessions and of units, with their filters."""
 
-from __future__ import annotations
-
 import csv
 import io
 import json

@@ -1,7 +1,5 @@
 """Who may see the pages: the name that they asked for, and their database account."""
 
-from __future__ import annotations
-
 import base64
 import hmac
 import ipaddress

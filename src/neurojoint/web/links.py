@@ -1,7 +1,5 @@
 """Lets threads use the tables at once, by giving each its own link to the database."""
 
-from __future__ import annotations
-
 import asyncio
 import threading
 import time

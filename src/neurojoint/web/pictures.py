@@ -1,7 +1,5 @@
 """Plots as image files."""
 
-from __future__ import annotations
-
 import io
 import textwrap
 from typing import Any

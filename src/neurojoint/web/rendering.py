@@ -1,7 +1,5 @@
 """Values as HTML and as JSON."""
 
-from __future__ import annotations
-
 import datetime
 import json
 import math

@@ -1,7 +1,5 @@
 """What `serve` answers until a database has been begun."""
 
-from __future__ import annotations
-
 from fastapi import FastAPI, Request, Response
 from fastapi.responses import HTMLResponse, JSONResponse
 

@@ -1,7 +1,5 @@
 """Activity rasters and other signals."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 

@@ -1,7 +1,5 @@
 """A classifier's predictions as one cell type per cell, for the converters that follow."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 

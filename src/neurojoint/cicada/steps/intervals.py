@@ -1,7 +1,5 @@
 """Behaviour epochs, invalid times and other intervals."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 

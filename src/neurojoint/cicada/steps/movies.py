@@ -1,7 +1,5 @@
 """Calcium imaging movies with their motion correction, and behaviour movies."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 

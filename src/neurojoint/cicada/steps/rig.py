@@ -1,7 +1,5 @@
 """The ABF file: frame and camera times, LFP, piezo sensors and the treadmill."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

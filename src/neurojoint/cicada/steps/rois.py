@@ -1,7 +1,5 @@
 """ROIs from suite2p, CaImAn and ImageJ."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 

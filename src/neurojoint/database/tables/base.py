@@ -1,7 +1,5 @@
 """The base classes of the tables, which are safer to insert into and delete from than DataJoint's own."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any

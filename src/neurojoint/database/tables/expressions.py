@@ -1,7 +1,5 @@
 """DataJoint's query expressions, quicker to fetch and without the restrictions that go wrong silently."""
 
-from __future__ import annotations
-
 import copy
 import difflib
 import json

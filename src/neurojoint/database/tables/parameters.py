@@ -1,7 +1,5 @@
 """Named parameter sets, which never change once they exist."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import math

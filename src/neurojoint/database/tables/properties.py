@@ -1,7 +1,5 @@
 """Properties to and from the columns of a property table."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from typing import Any

@@ -1,7 +1,5 @@
 """Trials, events, positions and other series."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

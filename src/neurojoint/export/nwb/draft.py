@@ -1,7 +1,5 @@
 """An NWB file under construction, with its manifest."""
 
-from __future__ import annotations
-
 import re
 from collections import defaultdict
 from collections.abc import Collection

@@ -1,7 +1,5 @@
 """Probes, channels and voltage recordings."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

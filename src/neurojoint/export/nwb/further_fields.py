@@ -1,7 +1,5 @@
 """Fields of records that the writers have no place for. They go into the file as properties."""
 
-from __future__ import annotations
-
 import dataclasses
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Imaging planes, ROIs, traces and movies. Rows come first, so a pixel mask's x is the row."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from collections.abc import Iterator

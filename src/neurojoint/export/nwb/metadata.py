@@ -1,7 +1,5 @@
 """The file's and the subject's descriptions, and what stands in where NWB demands what the source lacks."""
 
-from __future__ import annotations
-
 import datetime
 import re
 import uuid

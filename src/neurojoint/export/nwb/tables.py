@@ -1,7 +1,5 @@
 """Builds NWB tables column by column, from values that may be missing or differ in type and shape."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any

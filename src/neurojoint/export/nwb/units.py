@@ -1,7 +1,5 @@
 """Units, their connections, and the rate maps that came with the source."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Reads an unconverted CICADA folder, by converting it to a temporary NWB file and reading that."""
 
-from __future__ import annotations
-
 import datetime
 import os
 import tempfile

@@ -1,7 +1,5 @@
 """Reads a suite2p output folder, or one of its plane folders."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Iterator, Sequence

@@ -1,7 +1,5 @@
 """The base of computed tables: long work outside any transaction, then one short commit."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 

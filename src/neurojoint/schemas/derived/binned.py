@@ -1,7 +1,5 @@
 """How the arrays of the binned tables are written, read back and labelled."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from typing import Any

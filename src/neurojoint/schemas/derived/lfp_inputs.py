@@ -1,7 +1,5 @@
 """What the tables made from LFP share: their jobs, and the choice of channels."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from neurojoint.analysis.channels import Candidate, for_unit

@@ -1,7 +1,5 @@
 """CellExplorer and buzcode sessions, with the Neurosuite and Phy files that sit in their folders."""
 
-from __future__ import annotations
-
 from neurojoint.ingest.reader import Options, Source
 from neurojoint.ingest.readers.cellexplorer.layout import detect
 from neurojoint.records import Session

@@ -1,7 +1,5 @@
 """Reads a session's files in the order in which they depend on each other."""
 
-from __future__ import annotations
-
 from typing import Any
 from xml.etree.ElementTree import Element
 

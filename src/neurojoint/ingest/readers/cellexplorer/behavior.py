@@ -1,7 +1,5 @@
 """Behavior files: position and the other tracked signals."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The channel list: groups, regions, tags, coordinates and channelinfo files."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

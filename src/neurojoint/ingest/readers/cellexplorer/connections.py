@@ -1,7 +1,5 @@
 """Monosynaptic connections, from mono_res or else from cell_metrics."""
 
-from __future__ import annotations
-
 from typing import Any, Literal
 
 from neurojoint.fileio import matfile

@@ -1,7 +1,5 @@
 """Events, manipulations, states, digital inputs and epochs."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

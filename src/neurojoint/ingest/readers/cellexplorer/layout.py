@@ -1,7 +1,5 @@
 """Which files make up which session, from their names."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence

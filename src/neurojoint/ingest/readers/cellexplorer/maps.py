@@ -1,7 +1,5 @@
 """The lab's own rate maps: CellExplorer's firingRateMap files and buzcode's cellinfo maps."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

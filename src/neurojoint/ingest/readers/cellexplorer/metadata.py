@@ -1,7 +1,5 @@
 """The subject, the date and the lab's own metadata."""
 
-from __future__ import annotations
-
 import datetime
 import re
 from typing import Any

@@ -1,7 +1,5 @@
 """Neurosuite's text files: the XML parameters, .evt events and .res/.clu spikes."""
 
-from __future__ import annotations
-
 import math
 import re
 import warnings

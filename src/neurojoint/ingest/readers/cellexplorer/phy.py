@@ -1,7 +1,5 @@
 """The output folder of KiloSort or Phy."""
 
-from __future__ import annotations
-
 import ast
 import csv
 import re

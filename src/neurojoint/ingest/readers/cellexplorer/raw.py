@@ -1,7 +1,5 @@
 """Flat binary files, which are referenced and never read here; and the session's duration."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What the parts of the reader share while they fill one session."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterable

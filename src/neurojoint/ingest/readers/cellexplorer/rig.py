@@ -1,7 +1,5 @@
 """How the data was acquired. Up to five files say so, and the first that gives a value is believed."""
 
-from __future__ import annotations
-
 import dataclasses
 from dataclasses import dataclass, field
 from pathlib import Path

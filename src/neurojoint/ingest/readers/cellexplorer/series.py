@@ -1,7 +1,5 @@
 """Sampled signals inside MAT files: timeseries, intracellular and lfp containers."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Picks the one folder whose sorted spikes belong to the session."""
 
-from __future__ import annotations
-
 from pathlib import Path, PureWindowsPath
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Trials, in the several forms that behavior files have them."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 

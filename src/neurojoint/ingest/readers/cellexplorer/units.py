@@ -1,7 +1,5 @@
 """Units from the spikes file and cell_metrics, and what other cellinfo files add to them."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """A unit's mean waveforms, in the spelling of the spikes file or of cell_metrics."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Trials, events, position and the remaining columns of the behaviour and orientation matrices."""
 
-from __future__ import annotations
-
 from functools import reduce
 from pathlib import Path
 

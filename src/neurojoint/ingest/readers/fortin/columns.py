@@ -1,7 +1,5 @@
 """What a column holds, going by its name. The order of columns differs between the lab's writers."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Which files of a folder belong to the session, and what each one holds."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Sequence

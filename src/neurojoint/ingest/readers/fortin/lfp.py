@@ -1,7 +1,5 @@
 """The Raw columns as one recording, and each tetrode's band and phase columns as time series."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import partial
 

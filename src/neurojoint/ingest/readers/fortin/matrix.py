@@ -1,7 +1,5 @@
 """Reads one matrix in blocks of rows, so that memory does not grow with the number of tetrodes."""
 
-from __future__ import annotations
-
 import zlib
 from collections import Counter
 from collections.abc import Iterator

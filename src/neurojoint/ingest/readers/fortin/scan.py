@@ -1,7 +1,5 @@
 """One pass over each file: its clock, its Raw columns, and every column that is not LFP."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from pathlib import Path
 

@@ -4,8 +4,6 @@ MATLAB compresses all the columns of a matrix together, so fetching any one cost
 whole file. Parking them saves those passes without holding them in memory.
 """
 
-from __future__ import annotations
-
 import os
 import tempfile
 import weakref

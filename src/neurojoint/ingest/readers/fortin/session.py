@@ -1,7 +1,5 @@
 """Puts the files of a folder together as one session."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np

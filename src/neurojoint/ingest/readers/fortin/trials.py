@@ -1,7 +1,5 @@
 """Trials with the lab's fields, and the rows of each trial's events."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Units, from their columns of counts and the lab's summaries."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

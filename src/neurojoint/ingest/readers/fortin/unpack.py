@@ -3,8 +3,6 @@
 MAT libraries load such a matrix whole, at twice its size: over a gigabyte for an hour's behaviour.
 """
 
-from __future__ import annotations
-
 import os
 import struct
 import zlib

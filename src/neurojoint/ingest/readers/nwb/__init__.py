@@ -1,7 +1,5 @@
 """NWB 2 files, CICADA's included. They are read with h5py, which opens files that pynwb rejects."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """Where files written by CICADA depart from NWB. Each correction needs evidence in the file, and is noted."""
 
-from __future__ import annotations
-
 import dataclasses
 import re
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Probes and channels, from the devices and the table of electrodes."""
 
-from __future__ import annotations
-
 import functools
 import re
 from typing import Any

@@ -1,7 +1,5 @@
 """Events, from every form that NWB has had for them."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """HDF5 values as plain ones, whichever NWB library wrote them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path

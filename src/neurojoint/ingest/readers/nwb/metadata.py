@@ -1,7 +1,5 @@
 """The session's and the subject's descriptions."""
 
-from __future__ import annotations
-
 import datetime
 from typing import Any
 

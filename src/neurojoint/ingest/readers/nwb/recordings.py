@@ -1,7 +1,5 @@
 """ElectricalSeries, which stay in their file."""
 
-from __future__ import annotations
-
 import re
 from typing import Literal
 

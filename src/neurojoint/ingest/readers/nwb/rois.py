@@ -1,7 +1,5 @@
 """Imaging planes and their ROIs. The first axis of a frame or mask is the row, which NWB calls x."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import h5py

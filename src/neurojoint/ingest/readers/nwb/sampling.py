@@ -1,7 +1,5 @@
 """What every NWB series has: samples, their times, and their scale."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import h5py

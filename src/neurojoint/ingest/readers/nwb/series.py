@@ -1,7 +1,5 @@
 """Positions, and series that have no table of their own."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 

@@ -1,7 +1,5 @@
 """One NWB file as a session: each object goes to the reader for its type, or gets a note."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Callable
 from functools import partial

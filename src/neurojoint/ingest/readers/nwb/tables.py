@@ -1,7 +1,5 @@
 """NWB's tables: columns that may be ragged, of which some are fields of a record and the rest properties."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import h5py

@@ -1,7 +1,5 @@
 """Traces and rasters of ROIs, and movies."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from pathlib import Path, PureWindowsPath

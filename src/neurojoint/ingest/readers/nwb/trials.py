@@ -1,7 +1,5 @@
 """Trials, and the events that their time columns describe."""
 
-from __future__ import annotations
-
 import re
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Sorted units, with their spikes, waveforms and observed intervals."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from neurojoint.ingest.readers.nwb import electrodes, hdf

@@ -4,8 +4,6 @@ Files mislabel their units, and some count from each trial instead of from the s
 the number of their trial, so each way of reading them can be tested against the trials' starts.
 """
 
-from __future__ import annotations
-
 import datetime
 from dataclasses import dataclass, field
 from fractions import Fraction

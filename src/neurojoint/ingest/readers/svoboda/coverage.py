@@ -3,8 +3,6 @@
 A trial was recorded from its start to the end of its samples, or for as long as spikes show trials to last.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Event series, in both layouts: one struct per series, or cells with an entry per series."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 from typing import Any

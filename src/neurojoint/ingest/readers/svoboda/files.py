@@ -1,7 +1,5 @@
 """Finds session objects by their fields, since file and variable names differ between data sets."""
 
-from __future__ import annotations
-
 import math
 import os
 import re

@@ -1,7 +1,5 @@
 """The lab's hash tables, and what is shared by everything that reads them."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Imaging planes, ROIs and their traces."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass, field
 from typing import Any

@@ -1,7 +1,5 @@
 """The experiment's description: inside the session object, or in a file of its own."""
 
-from __future__ import annotations
-
 import datetime
 import re
 from typing import Any

@@ -1,7 +1,5 @@
 """Puts the parts of a session object together."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 from pathlib import Path
 from typing import Any

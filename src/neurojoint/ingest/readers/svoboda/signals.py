@@ -1,7 +1,5 @@
 """Time series arrays: their layout, and those that are not traces of ROIs."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 from functools import cached_property

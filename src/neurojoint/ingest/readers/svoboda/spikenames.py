@@ -1,7 +1,5 @@
 """Tells spike trains from task events, which the format stores alike."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 

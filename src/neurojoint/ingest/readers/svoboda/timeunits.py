@@ -1,7 +1,5 @@
 """What a `timeUnit` means, as seconds per stored value."""
 
-from __future__ import annotations
-
 from fractions import Fraction
 from typing import Any
 

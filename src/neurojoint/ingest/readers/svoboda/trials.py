@@ -1,7 +1,5 @@
 """Trials, their types and properties, and the properties that are times of events."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 from fractions import Fraction

@@ -1,7 +1,5 @@
 """Sorted units, and the probe they were recorded on."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 

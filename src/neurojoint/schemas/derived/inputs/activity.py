@@ -1,7 +1,5 @@
 """Spike trains, and the jobs of the tables of spikes and traces."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The position that maps are made over, and the time that they take and split."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from neurojoint.analysis.spatial import Path

@@ -1,7 +1,5 @@
 """Reads sampled arrays piece by piece, wherever they are kept, and writes long ones to the store."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor

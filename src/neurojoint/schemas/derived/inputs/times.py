@@ -1,7 +1,5 @@
 """The time that a parameter set selects: only `during` an event type, and less what it must `exclude`."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any
 

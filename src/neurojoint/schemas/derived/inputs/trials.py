@@ -1,7 +1,5 @@
 """What to align to, and how trials and time divide into conditions."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from typing import Any
 

@@ -1,7 +1,5 @@
 """A recording or its LFP, described well enough to be read without a query."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
