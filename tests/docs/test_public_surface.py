@@ -79,7 +79,7 @@ def private_names(file):
             defined.add(node.name)
         elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
             defined.add(node.id)
-        elif isinstance(node, ast.ImportFrom) and node.module.startswith("datajoint"):
+        elif isinstance(node, ast.ImportFrom) and (node.module or "").startswith("datajoint"):
             used.update(alias.name for alias in node.names)
     return [{name for name in names if re.match("_[a-z]", name)} for names in (defined, used)]
 

@@ -28,6 +28,8 @@ import neurojoint as nj
 
 FILES, BACKUP = (Path(os.environ[name]) for name in ("PROBE_FILES", "PROBE_BACKUP"))
 # docs/extending.md calls the making of a computed table private.
+# These took *args only to hand them to a function whose parameters they now spell out.
+FORWARDING = ("Table.plot", "PerSession.delete")
 PRIVATE = {"compute", "stamped", "run_job", "job_lock", "detects_events"}
 ARENA, CORTEX = "subject=demo-rat1&session=arena1", "subject=demo-mouse1&session=cortex1"
 ROUTES = [
@@ -148,7 +150,7 @@ def signature(function):
     found = {"positions": {}, "keywords": {}, "defaults": {}, "required": []}
     for position, one in enumerate(parameters):
         if one.kind in (one.VAR_POSITIONAL, one.VAR_KEYWORD):
-            found[one.kind.name] = {}
+            found |= {} if function.__qualname__ in FORWARDING else {one.kind.name: {}}
             continue
         name = position if one.kind is one.POSITIONAL_ONLY else one.name
         if one.kind is not one.KEYWORD_ONLY:

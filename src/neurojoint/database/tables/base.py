@@ -16,13 +16,15 @@ from neurojoint.errors import NeurojointError, UsageError
 supported_class_attrs.update({"where", "to_xarray", "plot"})
 
 
+class NotConnected(NeurojointError, AttributeError):
+    """An AttributeError too, so that help() passes over what only a database can tell."""
+
+
 class Table(Query, dj.Table):
     @property
     def connection(self) -> Any:
         if self._connection is None:
-            raise NeurojointError(
-                "There is no connection to a database yet. Call neurojoint.connect() first."
-            )
+            raise NotConnected("There is no connection to a database yet. Call neurojoint.connect() first.")
         return self._connection
 
     @property

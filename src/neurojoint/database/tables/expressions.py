@@ -23,6 +23,7 @@ class Query(QueryExpression):
     """A table, or a join or subquery that begins with one."""
 
     _ignored_names: frozenset[str] = frozenset()
+    __objclass__ = object  # or help() asks DataJoint's own base classes for their key_source, and they raise
 
     @property
     def is_limited(self) -> bool:

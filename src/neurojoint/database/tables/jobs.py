@@ -15,6 +15,8 @@ from neurojoint.database.tables.base import MasterMeta, Table
 class KeySourceJobs(Job):
     """A queue keyed like `key_source`, so that one job can make the rows of all a session's units."""
 
+    __objclass__ = object  # as on Query
+
     def _get_fk_derived_pk_attrs(self) -> list[tuple[str, str]]:
         columns = definition_of(self.target.__class__).columns
         return [(name, columns[name].type) for name in self.target.key_source.primary_key]
