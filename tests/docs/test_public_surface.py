@@ -69,7 +69,7 @@ def test_help_works_connected_or_not(database):
 
 
 def private_names(file):
-    """Those that it defines, and those that it uses on anything but self."""
+    """Those that it defines, and those that it uses."""
     defined, used = set(), set()
     for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Attribute):
@@ -86,11 +86,14 @@ def private_names(file):
 
 def test_only_the_database_package_uses_private_names_of_datajoint():
     theirs = set().union(*(private_names(file)[0] for file in Path(datajoint.__file__).parent.rglob("*.py")))
+    ours = {file.relative_to(PACKAGE).as_posix(): private_names(file) for file in PACKAGE.rglob("*.py")}
     users = {}
-    for file in PACKAGE.rglob("*.py"):
-        defined, used = private_names(file)
-        if names := (used - defined) & theirs:
-            users[file.relative_to(PACKAGE).as_posix()] = names
+    for file, (_, used) in ours.items():
+        beside = set().union(
+            *(defined for other, (defined, _) in ours.items() if Path(other).parent == Path(file).parent)
+        )
+        if names := (used - beside) & theirs:
+            users[file] = names
     assert "_top" in users["database/tables/expressions.py"]
     assert {file: names for file, names in users.items() if not file.startswith("database/")} == {}
 

@@ -27,9 +27,9 @@ import numpy as np
 import neurojoint as nj
 
 FILES, BACKUP = (Path(os.environ[name]) for name in ("PROBE_FILES", "PROBE_BACKUP"))
-# docs/extending.md calls the making of a computed table private.
 # These took *args only to hand them to a function whose parameters they now spell out.
 FORWARDING = ("Table.plot", "PerSession.delete")
+# docs/extending.md calls the making of a computed table private.
 PRIVATE = {"compute", "stamped", "run_job", "job_lock", "detects_events"}
 ARENA, CORTEX = "subject=demo-rat1&session=arena1", "subject=demo-mouse1&session=cortex1"
 ROUTES = [
