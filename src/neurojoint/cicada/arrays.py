@@ -29,9 +29,7 @@ def load_variable(path: Path, name: str) -> Any:
         raise InputError(
             path, f"{name} holds MATLAB objects, and mat-io is not installed", matfile.INSTALL_MAT_IO
         )
-    value = stored[name]
-    if hasattr(value, "toarray"):
-        value = value.toarray()
+    value = matfile.dense(stored[name])
     return value[0] if isinstance(value, np.ndarray) and value.shape[:1] == (1,) else value
 
 

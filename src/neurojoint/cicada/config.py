@@ -17,7 +17,8 @@ from neurojoint.errors import InputError, unknown_name
 DEFAULT = Path(__file__).with_name("default.yaml")
 CREATE = "CreateNWB"
 _RULE_KEYS = ("keyword", "keyword_to_exclude", "dir", "extension", "value", "from_other_converter")
-_WHOLE_LISTS = ("cell_type_codes_to_remove", "cell_type_codes", "cell_type_names")
+# Every converter of ROIs or activity takes these. Unlike other arguments, they keep all their values.
+CELL_TYPE_ARGUMENTS = ("cell_type_codes_to_remove", "cell_type_codes", "cell_type_names")
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ class Resolver:
             return self._attribute(where, as_text(rule["from_other_converter"]), values)
         searches = _words(rule, "extension") or _words(rule, "keyword") and _words(rule, "keyword_to_exclude")
         if values and not searches:
-            if name in _WHOLE_LISTS:
+            if name in CELL_TYPE_ARGUMENTS:
                 return typed(values)
             if len(values) > 1:
                 self.notes.append(f"{where} lists several values; as in CICADA, only the first was used.")

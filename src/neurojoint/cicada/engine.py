@@ -15,11 +15,12 @@ from typing import Any
 from pynwb import NWBHDF5IO, NWBFile
 
 from neurojoint.cicada import folders, plugins
-from neurojoint.cicada.config import CREATE, DEFAULT, Config, Resolver
+from neurojoint.cicada.config import CELL_TYPE_ARGUMENTS, CREATE, DEFAULT, Config, Resolver
 from neurojoint.cicada.job import Job
 from neurojoint.cicada.metadata import Metadata, new_file, zoned_start
 from neurojoint.cicada.steps import BUILT_IN
 from neurojoint.errors import InputError, unknown_name
+from neurojoint.fileio.common import listed
 from neurojoint.fileio.durable import sync_path
 
 
@@ -114,8 +115,7 @@ class Conversion:
             if path not in used | parents and path.name != "neurojoint.toml"
         ]
         if unused:
-            listed = ", ".join(unused[:20]) + (f" and {len(unused) - 20} more" if len(unused) > 20 else "")
-            self.notes.append(f"Left out, as the configuration asks for none of them: {listed}.")
+            self.notes.append(f"Left out, as the configuration asks for none of them: {listed(unused, 20)}.")
 
 
 def _run_own(own: type, path: Path, nwb: NWBFile, arguments: dict[str, Any]) -> Any:
@@ -128,6 +128,8 @@ def _run_own(own: type, path: Path, nwb: NWBFile, arguments: dict[str, Any]) -> 
 def _run_built_in(name: str, job: Job, arguments: dict[str, Any]) -> SimpleNamespace:
     step: Callable[..., dict[str, Any] | None] = BUILT_IN[name]
     parameters = list(inspect.signature(step).parameters)[1:]
+    if "cell_types" in parameters:  # **cell_types
+        parameters[-1:] = CELL_TYPE_ARGUMENTS
     given = {key: value for key, value in arguments.items() if value is not None}
     for key in given:
         if key not in parameters:

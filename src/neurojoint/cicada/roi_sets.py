@@ -15,7 +15,8 @@ from pynwb.image import GrayscaleImage
 from pynwb.ophys import Fluorescence, ImageSegmentation, PlaneSegmentation
 from scipy import sparse
 
-from neurojoint.cicada.job import Job
+from neurojoint.cicada.config import CELL_TYPE_ARGUMENTS
+from neurojoint.cicada.job import Job, safe_name
 from neurojoint.cicada.streaming import Streamed
 from neurojoint.cicada.tiff import TiffMovie
 from neurojoint.errors import InputError
@@ -30,7 +31,8 @@ class CellTypes:
     kept: np.ndarray  # False for the types that the configuration removes
 
     @classmethod
-    def given(cls, job: Job, codes: Any, names: Any, to_remove: Any) -> CellTypes | None:
+    def given(cls, job: Job, arguments: dict[str, Any]) -> CellTypes | None:
+        to_remove, codes, names = map(arguments.get, CELL_TYPE_ARGUMENTS)
         if codes is None and names is None:
             return None
         if (
@@ -104,18 +106,22 @@ class RoiSet:
 
 def add_rois(
     job: Job,
-    *,
-    name: str,
-    fluorescence: str,
+    tool: str,
+    data_id: Any,
     path: Path,
     pixels: Sequence[np.ndarray],
-    ids: Sequence[str],
     shape: tuple[int, int] | None,
-    types: CellTypes | None,
+    cell_types: dict[str, Any],
+    ids: Sequence[str] | None = None,
     accepted: np.ndarray | None = None,
     traces_container: str | None = None,
 ) -> RoiSet | None:
     """Adds the accepted ROIs of the types that are kept, and their traces if there is a movie."""
+    # Configurations from before data_id existed get the names of that time.
+    name = f"segmentation_{tool}" if data_id is None else safe_name(data_id)
+    fluorescence = f"fluorescence_{tool if data_id is None else name}"
+    types = CellTypes.given(job, cell_types)
+    ids = ids or [str(index) for index in range(len(pixels))]
     accepted = np.arange(len(pixels)) if accepted is None else accepted
     chosen = np.arange(len(accepted))
     if types is not None:

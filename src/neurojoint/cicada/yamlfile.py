@@ -14,6 +14,7 @@ from typing import Any
 import yaml
 
 from neurojoint.errors import InputError
+from neurojoint.fileio.common import parse_time
 from neurojoint.fileio.textfiles import read_text
 
 _BLANK = ("", "~", "null", "none")
@@ -200,9 +201,4 @@ def _to_time(text: str) -> datetime.datetime | None:
             return datetime.datetime.fromisoformat(iso)
         except ValueError:
             return None
-    for pattern in _MONTH_FIRST:
-        try:
-            return datetime.datetime.strptime(text, pattern)
-        except ValueError:
-            continue
-    return None
+    return parse_time(text, _MONTH_FIRST)

@@ -30,9 +30,6 @@ import numpy as np
 from neurojoint.errors import InputError
 from neurojoint.fileio.filearrays import open_hdf5
 from neurojoint.fileio.matheader import COPY_AGAIN, read_header, variable_offsets
-from neurojoint.fileio.matheader import HEADER_BYTES as HEADER_BYTES
-from neurojoint.fileio.matheader import MI_COMPRESSED as MI_COMPRESSED
-from neurojoint.fileio.matheader import MI_MATRIX as MI_MATRIX
 from neurojoint.fileio.matvalues import Cell as Cell
 from neurojoint.fileio.matvalues import Opaque, OverLimit
 from neurojoint.fileio.matvalues import StructArray as StructArray
@@ -64,10 +61,8 @@ def load(path: Path, names: Iterable[str] | None = None) -> dict[str, Any]:
         header = read_header(path)
         offsets = {} if header.hdf5 else variable_offsets(path, header)
         wanted = None if names is None else {names} if isinstance(names, str) else set(names)
-        from neurojoint.fileio import (
-            mathdf5,  # they import SciPy and h5py, which finding files need not
-            matv5,  # they import SciPy and h5py, which finding files need not
-        )
+        # These import SciPy and h5py, which finding files does not need.
+        from neurojoint.fileio import mathdf5, matv5
 
         if header.hdf5:
             return mathdf5.load(path, header, wanted)
@@ -138,7 +133,7 @@ def items(value: Any) -> list[Any]:
 
 def field(value: Any, *names: str) -> Any:
     """A struct's first non-empty field among `names`, in any letter case; None if there is none."""
-    value = _unwrapped(value)
+    value = single(value)
     if not isinstance(value, dict):
         return None
     for name in names:
@@ -153,7 +148,7 @@ def field(value: Any, *names: str) -> Any:
 
 def text(value: Any) -> str | None:
     """One trimmed text, or a single number or date as text. None for anything else, NaN and blanks."""
-    value = _unwrapped(value)
+    value = single(value)
     if isinstance(value, str):
         return value.strip() or None
     if isinstance(value, datetime.datetime):
@@ -173,7 +168,7 @@ def texts(value: Any) -> list[str]:
 
 def number(value: Any) -> float | None:
     """One number, also from text such as '20000'. None for anything else, and for NaN."""
-    value = _unwrapped(value)
+    value = single(value)
     if is_numeric(value) and value.size == 1:
         value = value.item()
     if not isinstance(value, str | int | float | np.integer | np.floating):
@@ -190,15 +185,14 @@ def vector(value: Any) -> np.ndarray:
 
     A cell's contents are joined, with NaN for an element that is not a number. Other values give none.
     """
+    value = dense(value)
     if is_numeric(value):
         return value.ravel(order="F").astype(np.float64, copy=False)
-    if hasattr(value, "toarray"):
-        return vector(value.toarray())
     if isinstance(value, list):
         parts = [part if len(part := vector(item)) or is_empty(item) else [np.nan] for item in value]
         return np.concatenate(parts) if parts else np.empty(0)
-    single = number(value)
-    return np.array([] if single is None else [single])
+    alone = number(value)
+    return np.array([] if alone is None else [alone])
 
 
 def from_datenum(days: float) -> datetime.datetime | None:
@@ -210,7 +204,49 @@ def from_datenum(days: float) -> datetime.datetime | None:
         return None
 
 
-def _unwrapped(value: Any) -> Any:
+def single(value: Any) -> Any:
+    """The content of cells that have one element."""
     while isinstance(value, list) and len(value) == 1:
         value = value[0]
     return value
+
+
+def dense(value: Any) -> Any:
+    """A sparse matrix as an array; any other value as it is."""
+    return value.toarray() if hasattr(value, "toarray") else value
+
+
+def pairs(value: Any) -> np.ndarray | None:
+    """An N x 2 or 2 x N matrix as (N, 2) float64; None for anything else. 2 x 2 has a pair in each row."""
+    if not is_numeric(value) or value.ndim != 2 or 2 not in value.shape:
+        return None
+    return (value if value.shape[1] == 2 else value.T).astype(np.float64)
+
+
+def take(struct: dict[str, Any], *names: str) -> Any:
+    """Removes and returns the first non-empty field among `names`, in any letter case."""
+    for name in names:
+        for key in sorted(struct, key=lambda key: key != name):
+            if key.lower() == name.lower() and not is_empty(value := struct.pop(key)):
+                return value
+    return None
+
+
+def as_struct(value: Any) -> dict[str, Any]:
+    """A copy of a struct, also of one wrapped in a cell; anything else gives no fields."""
+    elements = items(value)
+    return dict(elements[0]) if len(elements) == 1 and isinstance(elements[0], dict) else {}
+
+
+def positive(value: Any) -> float | None:
+    found = number(value)
+    return found if found is not None and 0 < found < np.inf else None
+
+
+def whole_numbers(value: Any) -> list[int]:
+    numbers = vector(value)
+    return [int(one) for one in numbers[np.isfinite(numbers)] if one.is_integer()]
+
+
+def is_vector(value: Any, length: int) -> bool:
+    return is_numeric(value) and value.size == length and length in value.shape

@@ -1,16 +1,21 @@
-"""A MAT file's version, and where its variables start."""
+"""A MAT file's version, where its variables start, and how those of version 5 are packed."""
 
+import io
 import struct
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from neurojoint.errors import InputError
 
 HEADER_BYTES = 128
 MI_MATRIX, MI_COMPRESSED = 14, 15
 OPAQUE_CLASS = 17
+LOGICAL_FLAG, COMPLEX_FLAG = 0x200, 0x800
+# MATLAB stores whole numbers in the smallest type that holds them, whatever the matrix's class.
+NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
+BLOCK_BYTES = 2**18
 COPY_AGAIN = "Copy the file again from its source, or save it again from MATLAB."
 
 
@@ -73,3 +78,24 @@ def _element(buffer: bytes, at: int, order: str) -> tuple[bytes, int]:
     if kind >> 16:  # up to four bytes are packed into the tag
         return buffer[at + 4 : at + 4 + (kind >> 16)], at + 8
     return buffer[at + 8 : at + 8 + length], at + 8 + length + -length % 8
+
+
+class Inflated(io.RawIOBase):
+    """The next `length` bytes of a file, decompressed a block at a time."""
+
+    def __init__(self, file: BinaryIO, length: int) -> None:
+        self._file, self._left, self.inflater = file, length, zlib.decompressobj()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        while not self.inflater.eof:
+            if not (packed := self.inflater.unconsumed_tail):
+                packed = self._file.read(min(self._left, BLOCK_BYTES))
+                self._left -= len(packed)
+            block = self.inflater.decompress(packed, min(len(buffer), 4 * BLOCK_BYTES))
+            if block or not packed:
+                buffer[: len(block)] = block
+                return len(block)
+        return 0

@@ -7,7 +7,6 @@ the memory that it takes. It also cuts text that is not ASCII.
 import io
 import math
 import struct
-import zlib
 from collections import Counter
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -15,22 +14,19 @@ from typing import Any, BinaryIO
 import numpy as np
 import scipy.sparse
 
-from neurojoint.fileio import matdecode
-from neurojoint.fileio.matheader import MI_COMPRESSED, MI_MATRIX, OPAQUE_CLASS, Header
+from neurojoint.fileio import matdecode, matheader
 from neurojoint.fileio.matvalues import Budget, Opaque
 
-_STORED_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
-_STORED_TYPES |= {16: "u1", 17: "u2", 18: "u4"}  # UTF-8, UTF-16 and UTF-32
+_STORED_TYPES = matheader.NUMBER_TYPES | {16: "u1", 17: "u2", 18: "u4"}  # UTF-8, UTF-16 and UTF-32
 _NUMERIC_CLASSES = dict(
     enumerate(map(np.dtype, ["f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"]), start=6)
 )
 _CELL, _STRUCT, _OLD_OBJECT, _CHAR, _SPARSE, _FUNCTION = 1, 2, 3, 4, 5, 16
-_LOGICAL_FLAG, _COMPLEX_FLAG = 0x200, 0x800
+
 _BEST_COMPRESSION = 1032  # that zlib can reach
-_BLOCK_BYTES = 2**18
 
 
-def load(path: Path, header: Header, offsets: dict[str, int]) -> dict[str, Any]:
+def load(path: Path, header: matheader.Header, offsets: dict[str, int]) -> dict[str, Any]:
     budget = Budget()
 
     def read_object_store() -> Any:
@@ -46,27 +42,6 @@ def load(path: Path, header: Header, offsets: dict[str, int]) -> dict[str, Any]:
         }
 
 
-class _Inflated(io.RawIOBase):
-    """The next `length` bytes of a file, decompressed a block at a time."""
-
-    def __init__(self, file: BinaryIO, length: int) -> None:
-        self._file, self._left, self._zlib = file, length, zlib.decompressobj()
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        while not self._zlib.eof:
-            if not (packed := self._zlib.unconsumed_tail):
-                packed = self._file.read(min(self._left, _BLOCK_BYTES))
-                self._left -= len(packed)
-            block = self._zlib.decompress(packed, min(len(buffer), 4 * _BLOCK_BYTES))
-            if block or not packed:
-                buffer[: len(block)] = block
-                return len(block)
-        return 0
-
-
 class _Variable:
     def __init__(
         self,
@@ -80,10 +55,10 @@ class _Variable:
         self._words = struct.Struct(order + "II").unpack_from
         file.seek(offset)
         kind, length = self._words(file.read(8))
-        self._is_compressed = kind == MI_COMPRESSED
+        self._is_compressed = kind == matheader.MI_COMPRESSED
         self._stream: Any = file
         if self._is_compressed:
-            self._stream = io.BufferedReader(_Inflated(file, length), _BLOCK_BYTES)
+            self._stream = io.BufferedReader(matheader.Inflated(file, length), matheader.BLOCK_BYTES)
             self._left = length * _BEST_COMPRESSION  # at most; the bound on any length that the file claims
         else:
             self._left = min(8 + length, file.seek(0, 2) - offset)
@@ -126,7 +101,7 @@ class _Variable:
 
     def _array(self) -> Any:
         kind, length = self._words(self._take(8))
-        if kind != MI_MATRIX:
+        if kind != matheader.MI_MATRIX:
             raise ValueError("an array is missing")
         if not length:
             self._budget.charge(0, 1)
@@ -134,7 +109,7 @@ class _Variable:
         left_after = self._left - length
         flags, _ = self._words(self._take(16), 8)
         matlab_class = flags & 0xFF
-        shape = [] if matlab_class == OPAQUE_CLASS else self._numbers().tolist()
+        shape = [] if matlab_class == matheader.OPAQUE_CLASS else self._numbers().tolist()
         self._element()  # its name
         if min(shape, default=0) < 0:
             raise ValueError("an array has a negative size")
@@ -157,7 +132,7 @@ class _Variable:
     def _container(self, matlab_class: int, shape: list[int], size: int) -> Any:
         if matlab_class == _CELL:
             return matdecode.cell_array([self._array() for _ in range(size)], shape)
-        if matlab_class == OPAQUE_CLASS:
+        if matlab_class == matheader.OPAQUE_CLASS:
             type_system, class_name, content = self._name(), self._name(), self._array()
             if self._objects is None or class_name == matdecode.OBJECT_STORE_CLASS:
                 return content
@@ -186,16 +161,16 @@ class _Variable:
     def _values(self, flags: int, dtype: np.dtype, n_flags: int = -1) -> np.ndarray:
         """In the type of their class: MATLAB stores them in the smallest that holds them."""
         values = self._numbers(n_flags)
-        if flags & _COMPLEX_FLAG:
+        if flags & matheader.COMPLEX_FLAG:
             values = values.astype("c8" if dtype == np.float32 else "c16")
             values.imag = self._numbers()
             return values
-        return values.astype(bool if flags & _LOGICAL_FLAG else dtype, copy=False)
+        return values.astype(bool if flags & matheader.LOGICAL_FLAG else dtype, copy=False)
 
     def _sparse(self, flags: int, shape: list[int]) -> Any:
         rows, starts = self._numbers(), self._numbers()[: shape[1] + 1]
         count = int(starts[-1])
-        values = self._values(flags, np.dtype("f8"), count if flags & _LOGICAL_FLAG else -1)
+        values = self._values(flags, np.dtype("f8"), count if flags & matheader.LOGICAL_FLAG else -1)
         self._budget.charge(rows.nbytes + starts.nbytes + values.nbytes)
         return scipy.sparse.csc_array((values[:count], rows[:count], starts), shape=tuple(shape))
 

@@ -1,6 +1,5 @@
 """The files of one suite2p plane, parsed and checked. Shared by the suite2p reader and the converter."""
 
-import os
 import re
 from collections.abc import Collection
 from pathlib import Path
@@ -20,13 +19,6 @@ _SAME_RUN = "Use the files of one suite2p run."
 def is_plane(names: Collection[str]) -> bool:
     found = _RESULTS.intersection(names)
     return len(found) > 1 and bool(found & {"stat.npy", "F.npy"})
-
-
-def names_in(folder: Path) -> list[str]:
-    try:
-        return os.listdir(folder)
-    except OSError:
-        return []
 
 
 def plane_folders(folder: Path, names: Collection[str]) -> list[Path]:

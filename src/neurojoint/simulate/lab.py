@@ -1,6 +1,5 @@
 """The demo lab: three animals, with sessions in every format."""
 
-import shutil
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -26,7 +25,6 @@ class DemoSession:
         folder = lab_folder / self.subject / self.name
         if not folder.exists():
             folder.parent.mkdir(parents=True, exist_ok=True)
-            draft = Path(tempfile.mkdtemp(prefix=".draft-", dir=folder.parent))
             experiment = simulate(
                 self.subject,
                 self.name,
@@ -35,11 +33,9 @@ class DemoSession:
                 n_units=self.n_units,
                 species=self.species,
             )
-            try:
-                self.write(experiment, draft / self.name)
-                (draft / self.name).rename(folder)
-            finally:
-                shutil.rmtree(draft)
+            with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder.parent) as draft:
+                self.write(experiment, Path(draft, self.name))
+                Path(draft, self.name).rename(folder)
         return folder
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from neurojoint.fileio.matdecode import cell_array, struct_array
 from neurojoint.fileio.matfile import Cell, StructArray
 
 __all__ = ["Cell", "StructArray", "Version", "save"]
@@ -50,10 +51,8 @@ def _writable(value: Any, without_fields: Any) -> Any:
     if isinstance(value, StructArray):
         return _structs(value, value.shape, without_fields)
     if isinstance(value, list | tuple):
-        cell = np.empty(len(value), dtype=object)
-        for index, item in enumerate(value):
-            cell[index] = _writable(item, without_fields)
-        return cell.reshape((value if isinstance(value, Cell) else Cell(value)).shape, order="F")
+        shape = (value if isinstance(value, Cell) else Cell(value)).shape
+        return cell_array([_writable(item, without_fields) for item in value], shape)
     if isinstance(value, str):
         return np.array([value] if value else [], dtype=str)
     if isinstance(value, datetime.datetime):
@@ -71,11 +70,8 @@ def _structs(elements: list[Mapping[str, Any]], shape: tuple[int, ...], without_
     names = list(dict.fromkeys(name for element in elements for name in element))
     if not names:
         return without_fields if elements else np.empty(shape, dtype=[("unused", object)])
-    array = np.empty(len(elements), dtype=[(name, object) for name in names])
-    for name in names:
-        for index, element in enumerate(elements):
-            array[name][index] = _writable(element.get(name), without_fields)
-    return array.reshape(shape, order="F")
+    fields = {name: [_writable(element.get(name), without_fields) for element in elements] for name in names}
+    return struct_array(fields, shape)
 
 
 def _holds_object(value: Any) -> bool:

@@ -1,6 +1,7 @@
 """The built-in converters under CICADA's class names, in the order in which they need each other.
 
 Each takes the job and its arguments, and returns what `from_other_converter` can ask it for.
+`**cell_types` stands for the three arguments in `config.CELL_TYPE_ARGUMENTS`.
 """
 
 from collections.abc import Callable

@@ -23,9 +23,7 @@ def convert_activity(
     raster_dur: Any = None,
     cascade_raster: Any = None,
     descr: Any = None,
-    cell_type_codes: Any = None,
-    cell_type_names: Any = None,
-    cell_type_codes_to_remove: Any = None,
+    **cell_types: Any,
 ) -> None:
     found = []
     if predictions is not None:
@@ -39,7 +37,7 @@ def convert_activity(
         if value is not None:
             data = job.array(key, value, "predictions" if key == "cascade_raster" else key)
             found.append((descr or key.removeprefix("cascade_"), data, job.origin(key)))
-    types = CellTypes.given(job, cell_type_codes, cell_type_names, cell_type_codes_to_remove)
+    types = CellTypes.given(job, cell_types)
     for name, data, path in found:
         roi_set = _roi_set(job, segmentation_tool if data_id is None else data_id)
         if roi_set is None:

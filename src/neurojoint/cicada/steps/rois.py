@@ -8,10 +8,11 @@ import numpy as np
 from neurojoint.cicada import outlines
 from neurojoint.cicada.arrays import load_array, numeric
 from neurojoint.cicada.job import Job, safe_name
-from neurojoint.cicada.roi_sets import CellTypes, add_mean_image, add_rois
+from neurojoint.cicada.roi_sets import add_mean_image, add_rois
 from neurojoint.cicada.streaming import Streamed
 from neurojoint.errors import InputError
 from neurojoint.fileio import suite2p_files
+from neurojoint.fileio.common import visible_names
 from neurojoint.fileio.npyfile import map_npy
 
 _SUITE2P_TRACES = {
@@ -21,21 +22,8 @@ _SUITE2P_TRACES = {
 }
 
 
-def _names(data_id: Any, tool: str) -> dict[str, Any]:
-    """Configurations from before data_id existed get the names of that time."""
-    if data_id is None:
-        return {"name": f"segmentation_{tool}", "fluorescence": f"fluorescence_{tool}"}
-    return {"name": safe_name(data_id), "fluorescence": f"fluorescence_{safe_name(data_id)}"}
-
-
 def convert_suite2p(
-    job: Job,
-    suite2p_dir: Any = None,
-    stat: Any = None,
-    data_id: Any = None,
-    cell_type_codes: Any = None,
-    cell_type_names: Any = None,
-    cell_type_codes_to_remove: Any = None,
+    job: Job, suite2p_dir: Any = None, stat: Any = None, data_id: Any = None, **cell_types: Any
 ) -> None:
     folder = None if suite2p_dir is None or stat else _plane_folder(job, job.path("suite2p_dir", suite2p_dir))
     if folder is None and stat is None:
@@ -50,16 +38,7 @@ def convert_suite2p(
     if len(accepted) < len(pixels):
         n_rejected = len(pixels) - len(accepted)
         job.notes.append(f"Left out, as iscell.npy rejects them: {n_rejected} of {len(pixels)} ROIs.")
-    roi_set = add_rois(
-        job,
-        **_names(data_id, "suite2p"),
-        path=path,
-        pixels=pixels,
-        ids=[str(index) for index in range(len(pixels))],
-        shape=shape,
-        types=CellTypes.given(job, cell_type_codes, cell_type_names, cell_type_codes_to_remove),
-        accepted=accepted,
-    )
+    roi_set = add_rois(job, "suite2p", data_id, path, pixels, shape, cell_types, accepted=accepted)
     if roi_set is None or folder is None:
         return
     rows = roi_set.rows_by_count[len(pixels)]
@@ -80,9 +59,9 @@ def _streamed(path: Path, traces: np.ndarray, rows: np.ndarray) -> Streamed:
 
 
 def _plane_folder(job: Job, folder: Path) -> Path | None:
-    names = suite2p_files.names_in(folder)
+    names = visible_names(folder)
     planes = [folder] if "stat.npy" in names else suite2p_files.plane_folders(folder, names)
-    planes = [plane for plane in planes if {"stat.npy", "F.npy"} & set(suite2p_files.names_in(plane))]
+    planes = [plane for plane in planes if {"stat.npy", "F.npy"} & set(visible_names(plane))]
     if not planes:
         job.notes.append(f"{folder.name} was left out: it holds no stat.npy, itself or in a plane folder.")
     elif len(planes) > 1:
@@ -120,9 +99,7 @@ def convert_caiman(
     data_id: Any = None,
     from_matlab: Any = True,
     from_fiji: Any = False,
-    cell_type_codes: Any = None,
-    cell_type_names: Any = None,
-    cell_type_codes_to_remove: Any = None,
+    **cell_types: Any,
 ) -> None:
     if coords is None:
         return
@@ -134,16 +111,9 @@ def convert_caiman(
         pixels = [outlines.fill_contour(points - first) for points in _contours(coords, path)]
     except ValueError as error:
         raise InputError(path, str(error), "Check that coords is in pixels.") from error
-    add_rois(
-        job,
-        **_names(data_id, "caiman"),
-        path=path,
-        pixels=pixels,
-        ids=[str(index) for index in range(len(pixels))],
-        shape=_drawn_shape(job, path),
-        types=CellTypes.given(job, cell_type_codes, cell_type_names, cell_type_codes_to_remove),
-        traces_container=None if data_id is None else f"fluorescence_caiman{safe_name(data_id)}",
-    )
+    shape = _drawn_shape(job, path)
+    container = None if data_id is None else f"fluorescence_caiman{safe_name(data_id)}"
+    add_rois(job, "caiman", data_id, path, pixels, shape, cell_types, traces_container=container)
 
 
 def _contours(coords: Any, path: Path) -> list[np.ndarray]:
@@ -164,27 +134,14 @@ def _contours(coords: Any, path: Path) -> list[np.ndarray]:
     return contours
 
 
-def convert_fiji(
-    job: Job,
-    fiji_coords_file: Any = None,
-    data_id: Any = None,
-    cell_type_codes: Any = None,
-    cell_type_names: Any = None,
-    cell_type_codes_to_remove: Any = None,
-) -> None:
+def convert_fiji(job: Job, fiji_coords_file: Any = None, data_id: Any = None, **cell_types: Any) -> None:
     if fiji_coords_file is None:
         return
     path = job.path("fiji_coords_file", fiji_coords_file)
     rois = outlines.read_imagej(path)
-    add_rois(
-        job,
-        **_names(data_id, "fiji"),
-        path=path,
-        pixels=[pixels for _, pixels in rois],
-        ids=[name for name, _ in rois],
-        shape=_drawn_shape(job, path) if rois else None,
-        types=CellTypes.given(job, cell_type_codes, cell_type_names, cell_type_codes_to_remove),
-    )
+    names, pixels = [name for name, _ in rois], [inside for _, inside in rois]
+    shape = _drawn_shape(job, path) if rois else None
+    add_rois(job, "fiji", data_id, path, pixels, shape, cell_types, ids=names)
 
 
 def _drawn_shape(job: Job, path: Path) -> tuple[int, int] | None:

@@ -6,14 +6,15 @@ import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from neurojoint.cicada.folders import is_session
 from neurojoint.fileio import suite2p_files
+from neurojoint.fileio.common import visible_names
+from neurojoint.fileio.filearrays import open_array
 from neurojoint.ingest.reader import Options, Source
-from neurojoint.records import FileArray, Session
+from neurojoint.records import Session, TimeSeries, Traces
 
 _PARSED = (".yaml", ".yml", ".abf", ".npy", ".npz", ".mat", ".zip", ".roi")
 _MOVIES = (".tif", ".tiff", ".avi", ".mp4")
@@ -43,7 +44,7 @@ def _collect(folder: Path, names: Sequence[str], files: list[Path], claimed: lis
     for path in (folder / name for name in sorted(names) if not name.startswith(".")):
         if not os.path.isdir(path):
             files.append(path)
-        elif depth and not is_session(inside := suite2p_files.names_in(path)):
+        elif depth and not is_session(inside := visible_names(path)):
             if suite2p_files.is_plane(inside) or suite2p_files.plane_folders(path, inside):
                 claimed.append(path)
             _collect(path, inside, files, claimed, depth - 1)
@@ -66,10 +67,10 @@ def read(source: Source, options: Options) -> Session:
         path = Path(scratch) / "converted.nwb"
         write(conversion.run(zoned, open_files, converters=None, may_embed=False), path)
         session = nwb.read(Source(name=source.name, path=path, files=(path,)), options)
-        for traces in session.traces:
-            traces.data = _in_memory(traces.data)
-        for series in session.series:
-            series.data = _in_memory(series.data)
+        records: list[Traces | TimeSeries] = [*session.traces, *session.series]
+        for record in records:  # into memory, before the file is deleted
+            with open_array(record.data) as array:
+                record.data = np.asarray(array[:])
     session.start_time = start
     if start is None:
         notes.append(f"{conversion.metadata.session.path.name} has no session_start_time.")
@@ -77,15 +78,6 @@ def read(source: Source, options: Options) -> Session:
     session.properties |= conversion.metadata.extras()
     _forget_nwb(session)
     return session
-
-
-def _in_memory(data: Any) -> np.ndarray:
-    if not isinstance(data, FileArray):
-        return np.asarray(data)
-    import h5py
-
-    with h5py.File(data.path, "r") as file:
-        return file[data.dataset][()]
 
 
 def _forget_nwb(session: Session) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from neurojoint.cicada.folders import is_session
 from neurojoint.errors import InputError
 from neurojoint.fileio import suite2p_files as files
+from neurojoint.fileio.common import visible_names
 from neurojoint.fileio.npyfile import map_npy
 from neurojoint.ingest.reader import Options, Source, how_to_give
 from neurojoint.records import ROI, ImagingPlane, LazyArray, RawFile, Session, Timing, Traces
@@ -41,13 +42,13 @@ def detect(folder: Path, names: Sequence[str]) -> list[Source]:
     if is_session(names):
         return []
     planes = files.plane_folders(folder, names)
-    if any(files.is_plane(files.names_in(plane)) for plane in planes):
+    if any(files.is_plane(visible_names(plane)) for plane in planes):
         claimed = (*planes, *([folder / "combined"] if "combined" in names else []))
     elif files.is_plane(names):
         planes, claimed = [folder], ()
     else:
         return []
-    parsed = [plane / name for plane in planes for name in sorted(_PARSED & set(files.names_in(plane)))]
+    parsed = [plane / name for plane in planes for name in sorted(_PARSED & set(visible_names(plane)))]
     return [Source(name=_session_name(folder), path=folder, files=tuple(parsed), folders=claimed)]
 
 
@@ -55,7 +56,7 @@ def _session_name(folder: Path) -> str:
     """The nearest folder that suite2p did not name, with whatever tells this output from its neighbours."""
     folder = Path(os.path.abspath(folder))
     if re.fullmatch(r"plane[0-9]+|combined", folder.name):
-        alone = len(files.plane_folders(folder.parent, files.names_in(folder.parent))) < 2
+        alone = len(files.plane_folders(folder.parent, visible_names(folder.parent))) < 2
         return _session_name(folder.parent) + ("" if alone else f"_{folder.name}")
     if folder.name.lower().startswith("suite2p") and folder.parent.name:
         return folder.parent.name + ("" if folder.name.lower() == "suite2p" else f"_{folder.name}")
@@ -66,7 +67,7 @@ def read(source: Source, options: Options) -> Session:
     session = Session(name=source.name)
     folders = [folder for folder in source.folders if folder.name != "combined"] or [source.path]
     for folder in folders:
-        if {"stat.npy", "F.npy"}.isdisjoint(files.names_in(folder)):
+        if {"stat.npy", "F.npy"}.isdisjoint(visible_names(folder)):
             session.notes.append(f"{folder.name} was left out: suite2p saved no ROIs in it.")
         else:
             _add_plane(session, folder, f"_{folder.name}" if len(folders) > 1 else "", options)

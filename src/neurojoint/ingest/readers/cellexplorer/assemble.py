@@ -4,13 +4,14 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 from neurojoint.fileio import matfile
+from neurojoint.fileio.common import listed, visible_names
+from neurojoint.fileio.matfile import as_struct, positive
 from neurojoint.ingest.reader import Options, Source
 from neurojoint.ingest.readers.cellexplorer import (
     behavior,
     channels,
     connections,
     events,
-    layout,
     maps,
     metadata,
     neuroscope,
@@ -22,7 +23,7 @@ from neurojoint.ingest.readers.cellexplorer import (
 )
 from neurojoint.ingest.readers.cellexplorer import rig as rigs
 from neurojoint.ingest.readers.cellexplorer.layout import Part
-from neurojoint.ingest.readers.cellexplorer.reading import Reading, as_struct, listed, positive
+from neurojoint.ingest.readers.cellexplorer.reading import Reading
 from neurojoint.ingest.readers.cellexplorer.rig import Rig
 from neurojoint.records import Session
 
@@ -32,7 +33,7 @@ def assemble(source: Source, options: Options) -> Session:
     session, info = _first_struct(reading, "session"), _first_struct(reading, "sessioninfo")
     sorting.choose(reading, session)
     xml = neuroscope.read_xml(reading)
-    cells = _Cellinfo(reading)
+    cells = _UnitFiles(reading)
     general = as_struct(matfile.field(cells.metrics, "general"))
     rig = _rig(reading, session, info, xml, cells)
 
@@ -50,7 +51,7 @@ def assemble(source: Source, options: Options) -> Session:
     return reading.session
 
 
-class _Cellinfo:
+class _UnitFiles:
     """The files that give the units. They are opened early: they also describe the rig and the animal."""
 
     def __init__(self, reading: Reading) -> None:
@@ -71,7 +72,7 @@ def _first_struct(reading: Reading, kind: str) -> dict[str, Any]:
 
 
 def _rig(
-    reading: Reading, session: dict[str, Any], info: dict[str, Any], xml: Element, cells: _Cellinfo
+    reading: Reading, session: dict[str, Any], info: dict[str, Any], xml: Element, cells: _UnitFiles
 ) -> Rig:
     groups = matfile.field(matfile.field(cells.metrics, "general"), "electrodeGroups")
     stated = [
@@ -99,7 +100,7 @@ def _animal_in_metrics(metrics: dict[str, Any]) -> dict[str, Any]:
     return animal
 
 
-def _read_units(reading: Reading, rig: Rig, xml: Element, cells: _Cellinfo) -> None:
+def _read_units(reading: Reading, rig: Rig, xml: Element, cells: _UnitFiles) -> None:
     record = reading.session
     metrics_have_trains = matfile.field(matfile.field(cells.metrics, "spikes"), "times") is not None
     if cells.spikes_file:
@@ -110,21 +111,21 @@ def _read_units(reading: Reading, rig: Rig, xml: Element, cells: _Cellinfo) -> N
     elif not metrics_have_trains:
         record.units = neuroscope.read_clusters(reading, rig, xml, reading.find("res", "clu"))
     if cells.metrics_file:
-        metrics = units.from_metrics(reading, rig, cells.metrics_file, cells.metrics)
-        matches = units.merge_metrics(reading, metrics.units, by_cluster=cells.spikes_file is None)
+        metrics, putative = units.from_metrics(reading, rig, cells.metrics_file, cells.metrics)
+        matches = units.merge_metrics(reading, metrics, by_cluster=cells.spikes_file is None)
         if cells.mono_res_file:
-            reading.keep("cell_metrics", {"putativeConnections": metrics.connections})
+            reading.keep("cell_metrics", {"putativeConnections": putative})
         else:
-            connections.from_metrics(reading, metrics.connections, matches)
+            connections.from_metrics(reading, putative, matches)
     if cells.mono_res_file:
         connections.from_mono_res(reading, reading.struct(cells.mono_res_file))
     for part in reading.find("cellinfo", "firingratemap"):
         if part.path not in reading.used:
-            _read_about_units(reading, part)
+            _read_maps_or_properties(reading, part)
     units.check_peak_channels(reading)
 
 
-def _read_about_units(reading: Reading, part: Part) -> None:
+def _read_maps_or_properties(reading: Reading, part: Part) -> None:
     struct = reading.struct(part, "cell_metrics", "firingMaps")
     if maps.read_maps(reading, part.name, struct):
         return
@@ -142,7 +143,7 @@ def _read_timed_files(reading: Reading, rig: Rig) -> None:
     for part in reading.find("states"):
         events.read_states(reading, part)
     for part in reading.find("digitalseries"):
-        events.read_digital(reading, part)
+        events.add_pulses(reading, part, reading.struct(part))
     for part in reading.find("evt"):
         neuroscope.read_evt(reading, part)
     for part in reading.find("timeseries", "intracellular", "lfp"):
@@ -154,9 +155,7 @@ def _note_what_is_left(reading: Reading) -> None:
         reading.note(
             f"Fields that are too large or have no stored form were left out: {listed(reading.left_out)}."
         )
-    paths = [
-        reading.folder / name for name in layout.list_folder(reading.folder) if name != "neurojoint.toml"
-    ]
+    paths = [reading.path / name for name in visible_names(reading.path) if name != "neurojoint.toml"]
     ours = [
         path for path in paths if reading.alone or path in reading.source.files + reading.source.raw_files
     ]
@@ -164,7 +163,7 @@ def _note_what_is_left(reading: Reading) -> None:
         reading.note(f"Files that were not read: {listed(unread)}.")
     in_use = {path.parent for path in reading.used}
     if unread := [
-        str(path.relative_to(reading.folder)) for path in reading.source.folders if path not in in_use
+        str(path.relative_to(reading.path)) for path in reading.source.folders if path not in in_use
     ]:
         reading.note(
             f"Folders that were not read (other sortings, backups, unmerged pieces): {listed(unread)}."

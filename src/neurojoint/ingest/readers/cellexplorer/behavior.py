@@ -4,19 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from neurojoint.errors import InputError
 from neurojoint.fileio import matfile
+from neurojoint.fileio.matfile import as_struct, is_vector, take
 from neurojoint.ingest.reader import how_to_give
 from neurojoint.ingest.readers.cellexplorer import events
-from neurojoint.ingest.readers.cellexplorer.layout import Part
-from neurojoint.ingest.readers.cellexplorer.reading import (
-    FIX_OR_MOVE,
-    Reading,
-    as_struct,
-    is_vector,
-    known_text,
-    take,
-)
+from neurojoint.ingest.readers.cellexplorer.layout import Part, damaged
+from neurojoint.ingest.readers.cellexplorer.reading import Reading, known_text
 from neurojoint.ingest.readers.cellexplorer.series import samples_first, take_signals, take_timing
 from neurojoint.ingest.readers.cellexplorer.trials import take_trials
 from neurojoint.records import Position, TimeSeries, Timing
@@ -122,7 +115,7 @@ def _coordinate(part: Part, position: dict[str, Any], timing: Timing, *names: st
         cause = (
             f"position.{names[0]} has {len(matfile.vector(value))} values for {timing.n_samples} timestamps"
         )
-        raise InputError(part.path, cause, FIX_OR_MOVE)
+        raise damaged(part.path, cause)
     return matfile.vector(take(position, *names))
 
 

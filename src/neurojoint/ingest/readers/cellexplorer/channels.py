@@ -6,16 +6,10 @@ import numpy as np
 
 from neurojoint.errors import InputError
 from neurojoint.fileio import matfile
+from neurojoint.fileio.common import listed
+from neurojoint.fileio.matfile import as_struct, take, whole_numbers
 from neurojoint.ingest.reader import how_to_give
-from neurojoint.ingest.readers.cellexplorer.reading import (
-    Reading,
-    as_struct,
-    known_text,
-    listed,
-    split_rows,
-    take,
-    whole_numbers,
-)
+from neurojoint.ingest.readers.cellexplorer.reading import Reading, known_text
 from neurojoint.ingest.readers.cellexplorer.rig import Rig
 from neurojoint.records import Channel
 
@@ -60,7 +54,7 @@ def _count(reading: Reading, rig: Rig, structs: list[dict[str, Any]]) -> int:
     count = rig.n_channels or max([0, *described])
     if count > MAX_CHANNELS or count != int(count):
         cause = f"its files describe {count:g} channels; the limit is {MAX_CHANNELS:,}, in whole numbers"
-        raise InputError(reading.folder, cause, how_to_give("n_channels", 64))
+        raise InputError(reading.path, cause, how_to_give("n_channels", 64))
     return int(count)
 
 
@@ -160,7 +154,4 @@ def _set_properties(reading: Reading, name: str, struct: dict[str, Any]) -> None
         reading.keep(name, struct)
         return
     take(struct, "channel", "channels")
-    rows, shared = split_rows(struct, len(indices))
-    for index, row in zip(indices, rows, strict=True):
-        reading.session.channels[index].properties |= reading.properties(row, name, prefix=name)
-    reading.keep(name, shared)
+    reading.deal_out(name, struct, [reading.session.channels[index] for index in indices])

@@ -3,7 +3,8 @@
 from typing import Any, Literal
 
 from neurojoint.fileio import matfile
-from neurojoint.ingest.readers.cellexplorer.reading import Reading, take
+from neurojoint.fileio.matfile import take
+from neurojoint.ingest.readers.cellexplorer.reading import Reading
 from neurojoint.ingest.readers.cellexplorer.units import match_uids
 from neurojoint.records import Connection
 
@@ -47,9 +48,8 @@ def _units(reading: Reading, numbers: list[float]) -> dict[float, int]:
 
 
 def _pairs(value: Any) -> Pairs:
-    if not matfile.is_numeric(value) or value.ndim != 2 or 2 not in value.shape:
-        return []
-    return [(pre, post) for pre, post in (value if value.shape[1] == 2 else value.T).astype(float).tolist()]
+    found = matfile.pairs(value)
+    return [] if found is None else [(pre, post) for pre, post in found.tolist()]
 
 
 def _add(

@@ -4,21 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from neurojoint.errors import InputError
 from neurojoint.fileio import matfile
-from neurojoint.ingest.readers.cellexplorer.layout import Part
-from neurojoint.ingest.readers.cellexplorer.reading import (
-    FIX_OR_MOVE,
-    Reading,
-    as_struct,
-    is_vector,
-    take,
-    whole_numbers,
-)
+from neurojoint.fileio.matfile import as_struct, is_vector, take, whole_numbers
+from neurojoint.ingest.readers.cellexplorer.layout import Part, damaged
+from neurojoint.ingest.readers.cellexplorer.reading import Reading, channel_index
 from neurojoint.records import EventSeries, TimeSeries, Timing
 from neurojoint.records.behavior import EventKind
 
-_ABOUT_THE_TYPE = {"eventidbinary", "sr", "samplingrate", "stdev", "detectiondate", "amplitudeunits"}
+_NOT_PER_EVENT = {"eventidbinary", "sr", "samplingrate", "stdev", "detectiondate", "amplitudeunits"}
 
 
 def read_events(reading: Reading, part: Part) -> None:
@@ -28,7 +21,7 @@ def read_events(reading: Reading, part: Part) -> None:
         add_intervals(reading, part, part.name, struct.pop("ints"), "state")
     key = _times_field(struct)
     if key is None:
-        _add_pulses(reading, part, struct)
+        add_pulses(reading, part, struct)
         return
     times, peaks = struct.pop(key), matfile.vector(matfile.field(struct, "peaks"))
     hint = times if key.lower() == "peaks" else matfile.field(struct, "peaks", "amplitude", "eventID")
@@ -44,7 +37,10 @@ def read_events(reading: Reading, part: Part) -> None:
     struct |= _drop_flagged(reading, series, flagged)
     for name, value in added.items():
         _append(reading, series, _series(part, part.name, name, value, kind, points=name == "added"))
-    series.properties = reading.properties(struct, part.name) | _detection_channel(struct)
+    series.properties = reading.properties(struct, part.name)
+    # Only these two spellings say where they count from. Others stay properties under their own names.
+    if (channel := channel_index(matfile.field(struct, "detectorinfo"), "detectionchannel")) is not None:
+        series.properties["detection_channel"] = channel
     reading.session.events.append(series)
 
 
@@ -75,19 +71,16 @@ def _series(
             and (len(table) != 2 or table[0, 2] <= table[1, 0])
         ):
             return EventSeries(name=name, kind=kind, start=table[:, 0], peak=table[:, 1], stop=table[:, 2])
-        if 2 in table.shape:
-            start, stop = table.T if table.shape[1] == 2 else table
-            return EventSeries(name=name, kind=kind, start=start, stop=stop)
-    raise InputError(
-        part.path, f"{field} is not a vector of times or an N x 2 matrix of intervals", FIX_OR_MOVE
-    )
+        if (bounds := matfile.pairs(table)) is not None:
+            return EventSeries(name=name, kind=kind, start=bounds[:, 0], stop=bounds[:, 1])
+    raise damaged(part.path, f"{field} is not a vector of times or an N x 2 matrix of intervals")
 
 
 def take_columns(struct: dict[str, Any], count: int) -> dict[str, Any]:
     """Removes and returns the fields that have one number or text for each event or trial."""
     columns: dict[str, Any] = {}
     for name, value in list(struct.items()):
-        if name.lower() in _ABOUT_THE_TYPE or not count:
+        if name.lower() in _NOT_PER_EVENT or not count:
             continue
         if is_vector(value, count):
             columns[name] = struct.pop(name).ravel()
@@ -174,20 +167,7 @@ def _append(reading: Reading, series: EventSeries, extra: EventSeries) -> None:
     reading.note(f"{series.name}: {n_extra} events added in curation are included, with the property added.")
 
 
-def _detection_channel(struct: dict[str, Any]) -> dict[str, Any]:
-    """Only two spellings say where they count from. The others stay properties under their own names."""
-    info = matfile.field(struct, "detectorinfo")
-    for name, first in (("detectionchannel1", 1), ("detectionchannel", 0)):
-        if len(numbers := whole_numbers(matfile.field(info, name))) == 1:
-            return {"detection_channel": numbers[0] - first}
-    return {}
-
-
-def read_digital(reading: Reading, part: Part) -> None:
-    _add_pulses(reading, part, reading.struct(part))
-
-
-def _add_pulses(reading: Reading, part: Part, struct: dict[str, Any]) -> None:
+def add_pulses(reading: Reading, part: Part, struct: dict[str, Any]) -> None:
     """A type for each digital input. A pulse ends at the first fall before the next rise."""
     rises = matfile.items(take(struct, "on", "timestampsOn"))
     falls = matfile.items(take(struct, "off", "timestampsOff")) if rises else []
@@ -253,7 +233,7 @@ def add_intervals(reading: Reading, part: Part, name: str, value: Any, kind: Eve
     if isinstance(value, dict) and value:
         for field, item in value.items():
             add_intervals(reading, part, f"{name}/{field}", item, kind)
-    elif matfile.is_empty(value) or matfile.is_numeric(value) and value.ndim == 2 and 2 in value.shape:
+    elif matfile.is_empty(value) or matfile.pairs(value) is not None:
         table = value.T if is_vector(value, 2) and len(value) == 2 else value
         series = _series(part, name, name, table, kind)
         series.stop = series.start if series.stop is None else series.stop

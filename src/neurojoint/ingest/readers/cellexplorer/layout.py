@@ -1,11 +1,12 @@
 """Which files make up which session, from their names."""
 
-import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from neurojoint.errors import InputError
+from neurojoint.fileio.common import visible_names
 from neurojoint.ingest.reader import Source
 
 _CONTAINERS = (
@@ -37,6 +38,10 @@ class Part:
     path: Path
     kind: str  # a container in lower case, or "xml", "evt", "res", "clu", "phy" or "raw"
     name: str  # what the file name adds to the basename, such as "ripples"
+
+
+def damaged(path: Path | str, cause: str) -> InputError:
+    return InputError(path, cause, "Correct the file, or move it out of the folder to ingest the rest.")
 
 
 def detect(folder: Path, names: Sequence[str]) -> list[Source]:
@@ -78,17 +83,10 @@ def _without_replaced_sorting(files: list[Path], folder: Path, basename: str) ->
 
 def session_basenames(source: Source) -> tuple[str, bool]:
     """What the session's files start with, and whether it is the only session in its folder."""
-    names = list_folder(source.path)
+    names = visible_names(source.path)
     basenames = _basenames(source.path, names)
     named = [basename for basename in basenames if _session_name(source.path, basename) == source.name]
     return (named[0] if named else source.name), len(basenames) < 2
-
-
-def list_folder(folder: Path) -> list[str]:
-    try:
-        return sorted(name for name in os.listdir(folder) if not name.startswith("."))
-    except OSError:
-        return []
 
 
 def classify(path: Path, basename: str) -> Part | None:
@@ -197,7 +195,7 @@ def _subfolders(
 ) -> Iterator[tuple[Path, list[Path]]]:
     """The sub-folders with this session's sorted spikes, its pieces before merging, or its backups."""
     for child in (folder / name for name in names if (folder / name).is_dir()):
-        inside = list_folder(child)
+        inside = visible_names(child)
         parts = [part for name in inside if (part := classify(child / name, basename))]
         others = (
             set(_basenames(child, inside)) - _bare_recordings(child, inside) - _ACQUISITION_NAMES - {basename}

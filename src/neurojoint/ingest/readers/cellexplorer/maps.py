@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from neurojoint.fileio import matfile
-from neurojoint.ingest.readers.cellexplorer.reading import Reading, take
+from neurojoint.fileio.matfile import take
+from neurojoint.ingest.readers.cellexplorer.reading import Reading
 from neurojoint.ingest.readers.cellexplorer.units import match_uids
 from neurojoint.records import SourceMap
 

@@ -5,8 +5,10 @@ import re
 from typing import Any
 
 from neurojoint.fileio import matfile
+from neurojoint.fileio.common import parse_time
+from neurojoint.fileio.matfile import as_struct
 from neurojoint.ingest.reader import how_to_give
-from neurojoint.ingest.readers.cellexplorer.reading import Reading, as_struct, known_text
+from neurojoint.ingest.readers.cellexplorer.reading import Reading, known_text
 from neurojoint.records import Probe, RawFile, Subject
 
 _TEMPLATE_DATE = datetime.date(2011, 8, 18)  # of the XML file that labs copy from session to session
@@ -91,7 +93,7 @@ def set_date(reading: Reading, date: Any, time: Any = None, typed_by_lab: bool =
     else:
         if contradicted:
             reading.note(f"The date {day} was used, but the session's name suggests {named[0]}.")
-        clock = _parsed(matfile.text(time) or "", _TIME_FORMATS)
+        clock = parse_time(matfile.text(time) or "", _TIME_FORMATS)
         if clock is None and known_text(time):
             reading.note(f"The time {known_text(time)!r} is not written like 13:05:00, and was not used.")
         reading.session.start_time = datetime.datetime.combine(day, clock.time()) if clock else moment
@@ -104,19 +106,12 @@ def _moment(value: Any) -> datetime.datetime | None:
     try:
         return datetime.datetime.fromisoformat(text)
     except ValueError:
-        return _parsed(text, _DATE_FORMATS)
+        return parse_time(text, _DATE_FORMATS)
 
 
 def _dates_in(name: str) -> list[datetime.date]:
     tokens = re.findall(r"(?<!\d)(20\d\d-\d\d-\d\d|20\d{6}|[0-3]\d{5})(?!\d)", name)
-    moments = [_parsed(token, [{6: "%y%m%d", 8: "%Y%m%d", 10: "%Y-%m-%d"}[len(token)]]) for token in tokens]
+    moments = [
+        parse_time(token, [{6: "%y%m%d", 8: "%Y%m%d", 10: "%Y-%m-%d"}[len(token)]]) for token in tokens
+    ]
     return [moment.date() for moment in moments if moment]
-
-
-def _parsed(text: str, formats: Any) -> datetime.datetime | None:
-    for pattern in formats:
-        try:
-            return datetime.datetime.strptime(text, pattern)
-        except ValueError:
-            continue
-    return None

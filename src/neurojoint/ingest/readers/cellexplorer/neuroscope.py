@@ -11,11 +11,12 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from neurojoint.errors import InputError
+from neurojoint.fileio.matfile import positive
 from neurojoint.fileio.textfiles import read_text
 from neurojoint.ingest.readers.cellexplorer import metadata
 from neurojoint.ingest.readers.cellexplorer import rig as rigs
-from neurojoint.ingest.readers.cellexplorer.layout import Part
-from neurojoint.ingest.readers.cellexplorer.reading import FIX_OR_MOVE, Reading, known_text, positive
+from neurojoint.ingest.readers.cellexplorer.layout import Part, damaged
+from neurojoint.ingest.readers.cellexplorer.reading import Reading, known_text
 from neurojoint.ingest.readers.cellexplorer.rig import Rig
 from neurojoint.records import EventSeries, Unit
 
@@ -32,12 +33,12 @@ def read_xml(reading: Reading) -> Element:
     for part in reading.find("xml"):
         text = read_text(part.path, reading.session.notes)
         if "<!ENTITY" in text:
-            raise InputError(part.path, "it defines XML entities, which Neuroscope never does", FIX_OR_MOVE)
+            raise damaged(part.path, "it defines XML entities, which Neuroscope never does")
         try:
             root = ElementTree.fromstring(text.strip())
         except ElementTree.ParseError as error:
             cause = f"it is not complete XML ({error})" if text.strip() else "the file is empty"
-            raise InputError(part.path, cause, FIX_OR_MOVE) from error
+            raise damaged(part.path, cause) from error
         for element in root.iter():
             element.tag = element.tag.rpartition("}")[2]
         if root.find("acquisitionSystem") is not None:
@@ -51,16 +52,12 @@ def rig_from_xml(root: Element) -> Rig:
     def number(path: str) -> float | None:
         written = _text(root.find(path))
         if written and positive(written) is None and written != "0":
-            raise InputError(
-                root.get("path", ""), f"{path} is {written!r}, not a positive number", FIX_OR_MOVE
-            )
+            raise damaged(root.get("path", ""), f"{path} is {written!r}, not a positive number")
         return positive(written)
 
     def channel(element: Element) -> int:
         if not re.fullmatch(r"[0-9]{1,9}", written := _text(element)):
-            raise InputError(
-                root.get("path", ""), f"a channel is {written!r}, not a whole number", FIX_OR_MOVE
-            )
+            raise damaged(root.get("path", ""), f"a channel is {written!r}, not a whole number")
         return int(written)
 
     def groups(section: str) -> list[list[int]]:
@@ -147,7 +144,7 @@ def _evt_lines(reading: Reading, path: Path) -> list[tuple[float, str]]:
             lines.append((float(words[0]) / 1000, " ".join(words[1:])))
         except ValueError:
             cause = f"line {number} starts with {words[0][:30]!r}, not a time in milliseconds"
-            raise InputError(path, cause, FIX_OR_MOVE) from None
+            raise damaged(path, cause) from None
     return lines
 
 
@@ -208,7 +205,7 @@ def _integers(path: Path) -> np.ndarray:
     except OSError as error:
         raise InputError(path, "it cannot be read", "Check its path and permissions.") from error
     except ValueError as error:
-        raise InputError(path, f"it is not one number per line ({str(error)[:90]})", FIX_OR_MOVE) from error
+        raise damaged(path, f"it is not one number per line ({str(error)[:90]})") from error
     if numbers.shape[1] > 1 or not ((numbers == np.floor(numbers)) & (np.abs(numbers) < 2**53)).all():
-        raise InputError(path, "it is not one whole number per line", FIX_OR_MOVE)
+        raise damaged(path, "it is not one whole number per line")
     return numbers.ravel().astype(np.int64)

@@ -12,12 +12,15 @@ import numpy as np
 
 from neurojoint.errors import InputError
 from neurojoint.fileio import matfile
+from neurojoint.fileio.common import listed
+from neurojoint.fileio.matfile import positive
 from neurojoint.fileio.npyfile import map_npy
 from neurojoint.fileio.textfiles import read_text
 from neurojoint.ingest.reader import how_to_give
 from neurojoint.ingest.readers.cellexplorer import rig as rigs
+from neurojoint.ingest.readers.cellexplorer.layout import damaged
 from neurojoint.ingest.readers.cellexplorer.neuroscope import rows_by_cluster
-from neurojoint.ingest.readers.cellexplorer.reading import FIX_OR_MOVE, Reading, listed, positive
+from neurojoint.ingest.readers.cellexplorer.reading import Reading
 from neurojoint.ingest.readers.cellexplorer.rig import Rig
 from neurojoint.records import Unit
 
@@ -55,7 +58,7 @@ def rig_from_params(params: dict[str, Any]) -> Rig:
 def sorted_file(reading: Reading, params: dict[str, Any]) -> Path | None:
     """The raw file that was sorted, if it is in the session's folder and has no header."""
     name = re.split(r"[\\/]", str(params.get("dat_path", "")))[-1]
-    path = reading.folder / name
+    path = reading.path / name
     return (
         path
         if path in reading.source.raw_files and "temp_wh" not in name and not params.get("offset")
@@ -68,9 +71,9 @@ def read_units(reading: Reading, rig: Rig, folder: Path, params: dict[str, Any])
     samples = _per_spike(times_path)
     curated = (folder / "spike_clusters.npy").exists() or not (folder / "spike_templates.npy").exists()
     clusters = _per_spike(folder / ("spike_clusters.npy" if curated else "spike_templates.npy"), len(samples))
-    amplitudes = _optional(folder / "amplitudes.npy", len(samples))
+    amplitudes = _per_spike(path, len(samples)) if (path := folder / "amplitudes.npy").is_file() else None
     if not np.array_equal(samples, np.round(samples)):
-        raise InputError(times_path, "its values are not whole sample numbers", FIX_OR_MOVE)
+        raise damaged(times_path, "its values are not whole sample numbers")
     rate = _rate(reading, rig, times_path, params)
     tables = {path.name: _table(reading, path) for path in sorted(folder.glob("cluster_*.[tc]sv"))}
     rows = _good_clusters(reading, rows_by_cluster(clusters.astype(np.int64)), tables)
@@ -118,10 +121,6 @@ def _per_spike(path: Path, n_spikes: int | None = None) -> np.ndarray:
     return np.array(array).ravel()
 
 
-def _optional(path: Path, n_spikes: int) -> np.ndarray | None:
-    return _per_spike(path, n_spikes) if path.is_file() else None
-
-
 def _table(reading: Reading, path: Path) -> Table:
     lines = [line for line in read_text(path, reading.session.notes).split("\n") if line.strip(" \t,;")]
     if not lines:
@@ -134,19 +133,19 @@ def _table(reading: Reading, path: Path) -> Table:
             for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         )
     except csv.Error as error:
-        raise InputError(path, f"it is not a table ({error})", FIX_OR_MOVE) from error
+        raise damaged(path, f"it is not a table ({error})") from error
     header = [
         name.lower() if name.lower() in ("cluster_id", "id", "group", "ch") else name for name in header
     ]
     key = next((name for name in ("cluster_id", "id") if name in header), None)
     if key is None:
-        raise InputError(path, "its first line has no column cluster_id", FIX_OR_MOVE)
+        raise damaged(path, "its first line has no column cluster_id")
     table = {}
     for row in rows:
         fields = {name: text for name, text in zip(header, row, strict=False) if name}
         cluster = matfile.number(written := fields.pop(key, ""))
         if cluster is None or not cluster.is_integer():
-            raise InputError(path, f"{written[:30]!r} is not a cluster number", FIX_OR_MOVE)
+            raise damaged(path, f"{written[:30]!r} is not a cluster number")
         table[int(cluster)] = {name: text for name, text in fields.items() if text}
     return table
 
@@ -188,7 +187,7 @@ def _channel_map(folder: Path, length: int) -> np.ndarray | None:
 
 def _template_peaks(folder: Path, rows: dict[int, np.ndarray], n_spikes: int) -> dict[int, int]:
     """The channel on which each cluster's commonest template is largest."""
-    of_spike = _optional(folder / "spike_templates.npy", n_spikes)
+    of_spike = _per_spike(path, n_spikes) if (path := folder / "spike_templates.npy").is_file() else None
     if of_spike is None or not (folder / "templates.npy").is_file():
         return {}
     templates = _array(folder / "templates.npy")  # (template, sample, sorted channel)

@@ -7,9 +7,11 @@ import numpy as np
 
 from neurojoint.errors import InputError
 from neurojoint.fileio import matfile
+from neurojoint.fileio.common import listed
+from neurojoint.fileio.matfile import as_struct, positive
 from neurojoint.ingest.reader import how_to_give
 from neurojoint.ingest.readers.cellexplorer import rig as rigs
-from neurojoint.ingest.readers.cellexplorer.reading import Reading, as_struct, listed, positive
+from neurojoint.ingest.readers.cellexplorer.reading import Reading
 from neurojoint.ingest.readers.cellexplorer.rig import Rig
 from neurojoint.records import FileArray, RawFile, Recording, TimeSeries, Timing
 
@@ -46,10 +48,8 @@ def _wideband_path(reading: Reading, ephys: Any, by_convention: Path | None) -> 
     if not written:
         return by_convention
     path = reading.locate(written)
-    flat = path.suffix.lower() in _FLAT_SUFFIXES or matfile.text(matfile.field(ephys, "fileFormat")) in (
-        "dat",
-        "bin",
-    )
+    file_format = matfile.text(matfile.field(ephys, "fileFormat"))
+    flat = path.suffix.lower() in _FLAT_SUFFIXES or file_format in ("dat", "bin")
     if flat and path.is_file():
         return path
     reading.used.add(path)

@@ -2,49 +2,47 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
 
-from neurojoint.errors import InputError
 from neurojoint.fileio import matfile
+from neurojoint.fileio.common import listed
+from neurojoint.fileio.matfile import is_vector, whole_numbers
 from neurojoint.ingest.reader import Options, Source
 from neurojoint.ingest.readers.cellexplorer import layout
-from neurojoint.ingest.readers.cellexplorer.layout import Part
-from neurojoint.records import Properties, Session, flatten_properties
+from neurojoint.ingest.readers.cellexplorer.layout import Part, damaged
+from neurojoint.ingest.readers.common import SessionBuilder
+from neurojoint.records import Channel, Properties, Session, Unit, flatten_properties
 
-FIX_OR_MOVE = "Correct the file, or move it out of the folder to ingest the rest."
 # A field with no table of its own becomes properties, up to these sizes.
 MAX_PROPERTY_ELEMENTS = 1_000_000
 MAX_PROPERTIES_PER_FIELD = 5_000
 _PLACEHOLDERS = {"unknown", "nan", "n/a"}
 
 
-class Reading:
+class Reading(SessionBuilder):
+    """One session's files, and which of them have been read."""
+
     def __init__(self, source: Source, options: Options) -> None:
-        self.source, self.options, self.folder = source, options, source.path
+        super().__init__(Session(name=source.name), source.path)
+        self.source, self.options = source, options
         self.basename, self.alone = layout.session_basenames(source)
         parts = (layout.classify(path, self.basename) for path in source.files + source.raw_files)
         self.parts = [part for part in parts if part]
-        self.session = Session(name=source.name)
         self.used: set[Path] = set()
         self.left_out: list[str] = []
 
     def find(self, *kinds: str) -> list[Part]:
         return [part for part in self.parts if part.kind in kinds]
 
-    def note(self, text: str) -> None:
-        if text not in self.session.notes:
-            self.session.notes.append(text)
-
     def struct(self, part: Part, *names: str) -> dict[str, Any]:
         """The struct that a container file holds. The file's other variables become properties."""
         self.used.add(part.path)
         stored = matfile.load(part.path)
-        for note in matfile.unread_objects(part.path, stored):
-            self.note(note)
+        self.note(*matfile.unread_objects(part.path, stored))
         variables = _without_boxed_matrices(stored)
         structs = {name: value for name, value in variables.items() if _is_struct(value)}
         wanted = [_letters(name) for name in (part.name, *names, part.kind)]
@@ -63,7 +61,7 @@ class Reading:
         if variables.keys() & {"timestamps", "times", "ints", "general", "extracellular", "UID"}:
             return variables
         held = f"several structs ({listed(structs)}), none named" if structs else "no struct named"
-        raise InputError(part.path, f"it holds {held} {part.name}", FIX_OR_MOVE)
+        raise damaged(part.path, f"it holds {held} {part.name}")
 
     def properties(self, fields: dict[str, Any], where: str, prefix: str = "") -> Properties:
         """Fields as flat properties. `where` names their file or container in the note on those left out."""
@@ -85,27 +83,19 @@ class Reading:
         """Stores fields that have no other place as properties of the session."""
         self.session.properties |= self.properties(fields, "session", prefix)
 
+    def deal_out(self, name: str, struct: dict[str, Any], records: Sequence[Channel | Unit]) -> None:
+        """Fields with an entry for each record become its properties, and the others the session's."""
+        rows, shared = split_rows(struct, len(records))
+        for record, row in zip(records, rows, strict=True):
+            record.properties |= self.properties(row, name, prefix=name)
+        self.keep(name, shared)
+
     def locate(self, written: str) -> Path:
         """The path that a file names, perhaps as another machine saw it. It need not exist."""
-        path = self.folder / written.replace("\\", "/")
-        beside = self.folder / PureWindowsPath(written).name
+        path = self.path / written.replace("\\", "/")
+        beside = self.path / PureWindowsPath(written).name
         foreign = bool(PureWindowsPath(written).anchor)
         return beside if foreign and (beside.exists() or not path.exists()) else path
-
-
-def take(struct: dict[str, Any], *names: str) -> Any:
-    """Removes and returns the first non-empty field among `names`, in any letter case."""
-    for name in names:
-        for key in sorted(struct, key=lambda key: key != name):
-            if key.lower() == name.lower() and not matfile.is_empty(value := struct.pop(key)):
-                return value
-    return None
-
-
-def as_struct(value: Any) -> dict[str, Any]:
-    """A copy of a struct, also of one wrapped in a cell; anything else gives no fields."""
-    elements = matfile.items(value)
-    return dict(elements[0]) if len(elements) == 1 and isinstance(elements[0], dict) else {}
 
 
 def known_text(value: Any) -> str | None:
@@ -114,18 +104,12 @@ def known_text(value: Any) -> str | None:
     return None if text is None or text.lower() in _PLACEHOLDERS else text
 
 
-def positive(value: Any) -> float | None:
-    number = matfile.number(value)
-    return number if number is not None and 0 < number < np.inf else None
-
-
-def whole_numbers(value: Any) -> list[int]:
-    numbers = matfile.vector(value)
-    return [int(number) for number in numbers[np.isfinite(numbers)] if number.is_integer()]
-
-
-def is_vector(value: Any, length: int) -> bool:
-    return matfile.is_numeric(value) and value.size == length and length in value.shape
+def channel_index(struct: Any, name: str) -> int | None:
+    """A channel from 0. The field `name` counts from 0; its twin that ends in 1 counts from 1, and wins."""
+    for spelling, first in ((f"{name}1", 1), (name, 0)):
+        if len(numbers := whole_numbers(matfile.field(struct, spelling))) == 1:
+            return numbers[0] - first
+    return None
 
 
 def is_boxed(value: Any) -> bool:
@@ -169,11 +153,6 @@ def _entries(value: Any, count: int, rows_first: bool) -> list[Any] | None:
     if value.shape[-1] == count and not (rows_first and len(value) == count):
         return list(np.moveaxis(value, -1, 0))
     return list(value) if len(value) == count else None
-
-
-def listed(names: Iterable[object], most: int = 12) -> str:
-    unique = list(dict.fromkeys(map(str, names)))
-    return ", ".join(unique[:most]) + (f" and {len(unique) - most} more" if len(unique) > most else "")
 
 
 def _letters(name: str) -> str:

@@ -9,8 +9,9 @@ import numpy as np
 
 from neurojoint.errors import InputError
 from neurojoint.fileio import matfile
+from neurojoint.fileio.matfile import as_struct, positive, whole_numbers
 from neurojoint.ingest.reader import Options, how_to_give
-from neurojoint.ingest.readers.cellexplorer.reading import Reading, as_struct, positive, whole_numbers
+from neurojoint.ingest.readers.cellexplorer.reading import Reading
 
 INTAN_UV = 0.195
 _TEMPLATE_SCALE = (20.0, 1000.0)  # the voltage range and amplification that every new XML file starts with
@@ -129,7 +130,7 @@ def microvolts_per_unit(reading: Reading, rig: Rig) -> float | None:
     if not (rig.voltage_range and rig.amplification and rig.n_bits and rig.n_bits <= 64):
         reading.note(f"No file gives the microvolts per bit, so voltages are unscaled. {remedy}")
         return None
-    is_intan = (rig.system or "").lower() == "intan" or (reading.folder / "info.rhd").exists()
+    is_intan = (rig.system or "").lower() == "intan" or (reading.path / "info.rhd").exists()
     if is_intan and (rig.voltage_range, rig.amplification) == _TEMPLATE_SCALE:
         reading.note(f"Voltages use Intan's {INTAN_UV} uV per bit, not the template's voltage range.")
         return INTAN_UV

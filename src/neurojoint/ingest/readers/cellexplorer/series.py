@@ -4,33 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from neurojoint.errors import InputError
 from neurojoint.fileio import matfile
+from neurojoint.fileio.matfile import is_vector, positive, take
 from neurojoint.ingest.readers.cellexplorer import rig as rigs
 from neurojoint.ingest.readers.cellexplorer.events import channel_names
-from neurojoint.ingest.readers.cellexplorer.layout import Part
-from neurojoint.ingest.readers.cellexplorer.reading import (
-    FIX_OR_MOVE,
-    Reading,
-    is_vector,
-    known_text,
-    positive,
-    take,
-)
+from neurojoint.ingest.readers.cellexplorer.layout import Part, damaged
+from neurojoint.ingest.readers.cellexplorer.reading import Reading, known_text
 from neurojoint.ingest.readers.cellexplorer.rig import Rig
+from neurojoint.ingest.readers.common import microvolts_per
 from neurojoint.records import Recording, TimeSeries, Timing
 
 _KINDS: dict[str, Any] = {"timeseries": "other", "intracellular": "intracellular", "lfp": "lfp_band"}
-_MICROVOLTS = {
-    "uv": 1.0,
-    "µv": 1.0,
-    "μv": 1.0,
-    "microvolt": 1.0,
-    "mv": 1e3,
-    "millivolt": 1e3,
-    "v": 1e6,
-    "volt": 1e6,
-}
 _NOT_SIGNALS = ("processinginfo", "detectorinfo", "params", "channels", "interval")
 
 
@@ -49,7 +33,7 @@ def read_series(reading: Reading, rig: Rig, part: Part) -> None:
     samples = samples_first(data, timing.n_samples)
     if samples is None:
         cause = f"its data is {' x '.join(map(str, data.shape))}, but it has {timing.n_samples} timestamps"
-        raise InputError(part.path, cause, FIX_OR_MOVE)
+        raise damaged(part.path, cause)
     gain, unit = _scale(reading, part, struct, samples)
     take_signals(reading, part.name, struct, timing, _KINDS[part.kind])
     series = TimeSeries(
@@ -114,11 +98,9 @@ def take_signals(reading: Reading, prefix: str, struct: dict[str, Any], timing: 
 
 def _scale(reading: Reading, part: Part, struct: dict[str, Any], samples: np.ndarray) -> tuple[float, str]:
     """Integers are bits if the file has a value for one. Floats are already in the stated unit."""
-    unit, per_bit = (
-        known_text(matfile.field(struct, "units")),
-        positive(matfile.field(struct, "leastSignificantBit")),
-    )
-    microvolts = _MICROVOLTS.get((unit or "").lower().removesuffix("s"))
+    unit = known_text(matfile.field(struct, "units"))
+    per_bit = positive(matfile.field(struct, "leastSignificantBit"))
+    microvolts = microvolts_per(unit or "")
     if per_bit and samples.dtype.kind in "iu" and (microvolts or unit is None):
         if microvolts not in (None, 1.0):
             reading.note(f"{part.path.name} holds integers, read as {per_bit:g} uV per bit, not as {unit}.")

@@ -5,14 +5,15 @@ from typing import Any
 
 from neurojoint.errors import InputError
 from neurojoint.fileio import matfile
+from neurojoint.fileio.common import listed
 from neurojoint.ingest.readers.cellexplorer import phy
 from neurojoint.ingest.readers.cellexplorer.layout import SORTER_KINDS, Part
-from neurojoint.ingest.readers.cellexplorer.reading import Reading, listed
+from neurojoint.ingest.readers.cellexplorer.reading import Reading
 
 
 def choose(reading: Reading, session: dict[str, Any]) -> None:
     """Removes the files of the other sortings from `reading.parts`."""
-    base, named = reading.folder, _named_folders(reading, session)
+    base, named = reading.path, _named_folders(reading, session)
     in_base = {part.name.lower() for part in reading.find("cellinfo") if part.path.parent == base}
     sortings = [part for part in reading.parts if part.kind in SORTER_KINDS or part.path.parent != base]
     usable = [part for part in sortings if _is_usable(reading, part, named, in_base)]

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from neurojoint.errors import InputError
 from neurojoint.fileio import matfile
+from neurojoint.fileio.matfile import as_struct, is_vector, take
 from neurojoint.ingest.readers.cellexplorer.events import take_columns
-from neurojoint.ingest.readers.cellexplorer.layout import Part
-from neurojoint.ingest.readers.cellexplorer.reading import FIX_OR_MOVE, Reading, as_struct, is_vector, take
+from neurojoint.ingest.readers.cellexplorer.layout import Part, damaged
+from neurojoint.ingest.readers.cellexplorer.reading import Reading
 from neurojoint.records import EventSeries, Timing, Trial
 
 _STARTS = ("start", "starts", "startTime", "start_time")
@@ -90,17 +90,16 @@ def _take_bounds(
     in_samples = "end" in fields and bool((np.r_[start, stop] == np.round(np.r_[start, stop])).all())
     if len(start) and not in_samples:
         if len(stop) not in (0, len(start)):
-            raise InputError(part.path, f"{name} has {len(start)} starts but {len(stop)} stops", FIX_OR_MOVE)
+            raise damaged(part.path, f"{name} has {len(start)} starts but {len(stop)} stops")
         take(fields, *_STARTS)
         take(fields, *_STOPS)
         return start, stop if len(stop) else np.full(len(start), np.nan), []
     table = matfile.field(fields, *_INTERVALS, "trials")
     if timing.known and timing.n_samples > 2 and is_vector(table, timing.n_samples):
         return _from_sample_labels(matfile.vector(table), timing.times())
-    if matfile.is_numeric(table) and table.ndim == 2 and 2 in table.shape:
+    if (bounds := matfile.pairs(table)) is not None:
         take(fields, *_INTERVALS, "trials")
-        start, stop = (table.T if table.shape[1] == 2 else table).astype(np.float64)
-        return start, stop, []
+        return bounds[:, 0], bounds[:, 1], []
     return None
 
 

@@ -1,25 +1,20 @@
 """Units from the spikes file and cell_metrics, and what other cellinfo files add to them."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from neurojoint.errors import InputError
 from neurojoint.fileio import matfile
+from neurojoint.fileio.common import listed
+from neurojoint.fileio.matfile import as_struct, positive, take, whole_numbers
 from neurojoint.ingest.readers.cellexplorer import rig as rigs
-from neurojoint.ingest.readers.cellexplorer.layout import Part
+from neurojoint.ingest.readers.cellexplorer.layout import Part, damaged
 from neurojoint.ingest.readers.cellexplorer.reading import (
-    FIX_OR_MOVE,
     Reading,
-    as_struct,
+    channel_index,
     is_boxed,
     known_text,
-    listed,
-    positive,
     split_rows,
-    take,
-    whole_numbers,
 )
 from neurojoint.ingest.readers.cellexplorer.rig import Rig
 from neurojoint.ingest.readers.cellexplorer.waveforms import take_waveforms
@@ -28,14 +23,6 @@ from neurojoint.records import Unit
 MAX_UNITS = 100_000
 _ABOUT_THE_FILE = ("basename", "sessionName", "numcells", "sr", "samplingRate")
 _LABEL_SETS = ("tags", "groups", "groundTruthClassification")
-
-
-@dataclass(frozen=True)
-class Metrics:
-    """cell_metrics as one unit per row."""
-
-    units: list[Unit]
-    connections: Any  # putativeConnections, which counts these rows from 1
 
 
 def from_spikes(reading: Reading, rig: Rig, part: Part, struct: dict[str, Any]) -> list[Unit]:
@@ -47,7 +34,7 @@ def from_spikes(reading: Reading, rig: Rig, part: Part, struct: dict[str, Any]) 
     )
     count = len(matfile.vector(matfile.field(struct, "UID", "cluID")))
     if not {"times", "ts", "spindices", "uid"} & {name.lower() for name in struct} and struct:
-        raise InputError(part.path, "its struct has neither times nor ts", FIX_OR_MOVE)
+        raise damaged(part.path, "its struct has neither times nor ts")
     expected = count or int(positive(matfile.field(struct, "numcells")) or 0)
     trains = _trains(reading, part, take(struct, "times"), expected)
     samples = _trains(reading, part, take(struct, "ts"), expected)
@@ -60,7 +47,7 @@ def from_spikes(reading: Reading, rig: Rig, part: Part, struct: dict[str, Any]) 
     if not trains and matfile.is_numeric(pairs) and pairs.shape[1:] == (2,):
         trains = _trains_of_pairs(part, pairs, matfile.vector(matfile.field(struct, "UID")), expected)
     if count and trains and count != len(trains):
-        raise InputError(part.path, f"it has {len(trains)} spike trains but {count} unit ids", FIX_OR_MOVE)
+        raise damaged(part.path, f"it has {len(trains)} spike trains but {count} unit ids")
     about = {name: struct.pop(name) for name in _ABOUT_THE_FILE if not isinstance(struct.get(name, []), list)}
     features = {name: struct.pop(name) for name in list(struct) if _is_per_spike(name, struct[name], trains)}
     rows = _rows(reading, part, struct, len(trains) or count, rows_first=True)
@@ -73,7 +60,8 @@ def from_spikes(reading: Reading, rig: Rig, part: Part, struct: dict[str, Any]) 
     return units
 
 
-def from_metrics(reading: Reading, rig: Rig, part: Part, struct: dict[str, Any]) -> Metrics:
+def from_metrics(reading: Reading, rig: Rig, part: Part, struct: dict[str, Any]) -> tuple[list[Unit], Any]:
+    """A unit for each row of cell_metrics, and putativeConnections, which counts those rows from 1."""
     reading.keep(part.name, {"general": take(struct, "general")})
     connections = take(struct, "putativeConnections")
     ids = matfile.field(struct, "UID", "cellID", "cluID", "firingRate", "putativeCellType")
@@ -81,7 +69,7 @@ def from_metrics(reading: Reading, rig: Rig, part: Part, struct: dict[str, Any])
     spikes = as_struct(take(struct, "spikes"))
     trains = _trains(reading, part, take(spikes, "times"), count)
     if count and trains and count != len(trains):
-        raise InputError(part.path, f"it has {len(trains)} spike trains but {count} unit ids", FIX_OR_MOVE)
+        raise damaged(part.path, f"it has {len(trains)} spike trains but {count} unit ids")
     struct["spikes"] = spikes
     label_sets = {name: struct.pop(name) for name in _LABEL_SETS if isinstance(struct.get(name), dict)}
     fields = _rows(reading, part, struct, count or len(trains), rows_first=False)
@@ -93,7 +81,7 @@ def from_metrics(reading: Reading, rig: Rig, part: Part, struct: dict[str, Any])
                     units[row - 1].properties[f"{name}.{label}"] = True
                 else:
                     reading.note(f"cell_metrics.{name}.{label} lists rows that the file does not have.")
-    return Metrics(units, connections)
+    return units, connections
 
 
 def _trains(reading: Reading, part: Part, value: Any, count: int) -> list[np.ndarray]:
@@ -102,13 +90,9 @@ def _trains(reading: Reading, part: Part, value: Any, count: int) -> list[np.nda
     if matfile.is_numeric(value):  # a writer made one array of the cell
         value = _split_array(reading, part, value, count)
     trains = []
-    for index, train in enumerate(matfile.items(value), 1):
-        while isinstance(train, list) and len(train) == 1:
-            train = train[0]
+    for index, train in enumerate(map(matfile.single, matfile.items(value)), 1):
         if not matfile.is_empty(train) and not (matfile.is_numeric(train) and train.size in train.shape):
-            raise InputError(
-                part.path, f"the spikes of unit {index} are not a vector of numbers", FIX_OR_MOVE
-            )
+            raise damaged(part.path, f"the spikes of unit {index} are not a vector of numbers")
         trains.append(matfile.vector(train))
     return trains
 
@@ -134,7 +118,7 @@ def _trains_of_pairs(part: Part, pairs: np.ndarray, uids: np.ndarray, count: int
     for ids in (uids, positions) if len(uids) else (positions, numbers):
         if np.isin(numbers, ids).all():
             return [pairs[pairs[:, 1] == one, 0].astype(np.float64) for one in ids[: MAX_UNITS + 1]]
-    raise InputError(part.path, "spindices has spikes of units that UID does not list", FIX_OR_MOVE)
+    raise damaged(part.path, "spindices has spikes of units that UID does not list")
 
 
 def _same_spikes(trains: list[np.ndarray], samples: list[np.ndarray], rate: float | None) -> bool:
@@ -165,7 +149,7 @@ def _rows(
     reading: Reading, part: Part, struct: dict[str, Any], count: int, *, rows_first: bool
 ) -> list[dict[str, Any]]:
     if count > MAX_UNITS:
-        raise InputError(part.path, f"it has more than {MAX_UNITS:,} units", FIX_OR_MOVE)
+        raise damaged(part.path, f"it has more than {MAX_UNITS:,} units")
     rows, shared = split_rows(struct, count, rows_first=rows_first)
     reading.keep(part.name, shared)
     return rows
@@ -186,7 +170,7 @@ def _units(
             Unit(
                 spike_times=trains[index] if trains else None,
                 source_id=matfile.text(matfile.field(row, "UID", "cellID", "cluID")),
-                peak_channel=_peak_channel(row),
+                peak_channel=channel_index(row, "maxWaveformCh"),
                 group=matfile.text(matfile.field(row, "shankID", "electrodeGroup", "spikeGroup")),
                 region=known_text(matfile.field(row, "brainRegion", "region")),
                 cell_type=known_text(matfile.field(row, "putativeCellType")),
@@ -195,13 +179,6 @@ def _units(
             )
         )
     return units
-
-
-def _peak_channel(row: dict[str, Any]) -> int | None:
-    for name, first in (("maxWaveformCh1", 1), ("maxWaveformCh", 0)):
-        if len(numbers := whole_numbers(matfile.field(row, name))) == 1:
-            return numbers[0] - first
-    return None
 
 
 def merge_metrics(reading: Reading, metrics: list[Unit], by_cluster: bool) -> list[int]:
@@ -284,10 +261,7 @@ def add_cellinfo(reading: Reading, name: str, struct: dict[str, Any]) -> None:
         reading.keep(name, struct)
         return
     take(struct, "UID")
-    rows, shared = split_rows(struct, len(matches))
-    for index, row in zip(matches, rows, strict=True):
-        units[index].properties |= reading.properties(row, name, prefix=name)
-    reading.keep(name, shared)
+    reading.deal_out(name, struct, [units[index] for index in matches])
 
 
 def check_peak_channels(reading: Reading) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from neurojoint.fileio import matfile
-from neurojoint.ingest.readers.cellexplorer.reading import whole_numbers
+from neurojoint.fileio.matfile import whole_numbers
 from neurojoint.records import Waveform
 
 _MEANS = {

@@ -80,7 +80,7 @@ class Matrix:
         for first in range(0, self.n_rows, step):
             with _reporting_damage(self.path):
                 block = self.data[:, first : first + step]
-            yield first, block.toarray() if hasattr(block, "toarray") else block
+            yield first, matfile.dense(block)
 
 
 @contextmanager

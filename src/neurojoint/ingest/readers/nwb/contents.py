@@ -14,6 +14,7 @@ from neurojoint.errors import InputError
 from neurojoint.fileio import nwb_manifest
 from neurojoint.fileio.nwb_manifest import Entry
 from neurojoint.ingest.reader import Options
+from neurojoint.ingest.readers.common import SessionBuilder
 from neurojoint.ingest.readers.nwb import hdf
 from neurojoint.records import Properties, RawFile, Session, flatten_properties
 
@@ -59,11 +60,14 @@ class Node:
         return hdf.text(hdf.attribute(self.item, "description"))
 
 
-class Contents:
+class Contents(SessionBuilder):
     """An open file, and the session that is being built from it."""
 
+    remedy = "Write the file again from its source, or fetch another copy."
+
     def __init__(self, path: Path, file: h5py.File, session: Session, options: Options) -> None:
-        self.path, self.file, self.session, self.options = path, file, session, options
+        super().__init__(session, path)
+        self.file, self.options = file, options
         self.manifest = self._read_manifest()
         self.nodes: list[Node] = []
         self._seen: set[tuple[int, int]] = set()
@@ -77,15 +81,8 @@ class Contents:
     def at(self, path: str) -> Node | None:
         return next((node for node in self.nodes if node.path == path), None)
 
-    def note(self, text: str) -> None:
-        if text not in self.session.notes:
-            self.session.notes.append(text)
-
     def leave_out(self, path: str, reason: str) -> None:
         self.note(f"{path} was left out: {reason}.")
-
-    def damaged(self, cause: str) -> InputError:
-        return InputError(self.path, cause, "Write the file again from its source, or fetch another copy.")
 
     def properties(self, node: Node, values: dict[str, object]) -> Properties:
         """The object's properties: those of the manifest, else `values`."""

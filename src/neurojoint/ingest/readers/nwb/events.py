@@ -118,8 +118,7 @@ def _event_values(node: Node, values: np.ndarray, properties: dict[str, Any]) ->
     if len(labels) and values.dtype.kind in "iu" and ((values >= 0) & (values < len(labels))).all():
         return {"value": values, "label": labels[values]}
     gain, offset, unit = sampling.scale(node)
-    if gain not in (None, 1.0) or offset:
-        values = values.astype(np.float64) * (gain or 1.0) + offset
+    values = sampling.scaled(values, gain, offset)
     if (values == 1).all():
         return {}
     properties["value_unit"] = unit

@@ -7,22 +7,18 @@ import h5py
 import numpy as np
 
 from neurojoint.ingest.reader import how_to_give
+from neurojoint.ingest.readers.common import microvolts_per
 from neurojoint.ingest.readers.nwb import hdf, sampling
 from neurojoint.ingest.readers.nwb.contents import Contents, Node
 from neurojoint.ingest.readers.nwb.electrodes import channels_of
 from neurojoint.records import FileArray, LazyArray, Recording, TimeSeries, Timing
 
-_MICROVOLTS = {"v": 1e6, "volt": 1e6, "mv": 1e3, "millivolt": 1e3, "uv": 1.0, "μv": 1.0, "microvolt": 1.0}
 _FASTEST_LFP = 2500.0  # Hz: the LF band of Neuropixels
 _LFP_NAME = re.compile(r"(?i:lfp)|LF(?![A-Z][A-Z])|(?<![A-Za-z])lf(?![a-z])")
 _SPIKE_BAND_NAME = re.compile(r"(?<![A-Z])AP(?![A-Z][A-Z])|(?<![A-Za-z])ap(?![a-z])")
 _FREQUENCY = re.compile(r"(\d*\.?\d+)[ \])]*(?:(k?)hz|(?=(?:[-–,]|to|and) *\d*\.?\d+[ \])]*k?hz))")
 _MAINS = (50.0, 60.0)
 _HIGHEST_LOW_CORNER = 100.0  # Hz: a signal high-passed above this has no LFP left in it
-
-
-def microvolts_per(unit: str) -> float | None:
-    return _MICROVOLTS.get(unit.strip().casefold().removesuffix("s"))
 
 
 def read_recording(contents: Contents, node: Node) -> None:

@@ -101,16 +101,12 @@ class Imaging:
 
     def _add_masks(self, node: Node, table: Table, rois: list[ROI], plane: ImagingPlane) -> None:
         kinds = [name for name in ("image_mask", "pixel_mask", "voxel_mask") if table.has(name)]
-        for repeated in kinds[1:]:
-            table.discard(repeated)
-        if not kinds or not rois:
-            for name in kinds[:1]:
-                table.discard(name)
-        elif kinds[0] == "image_mask":
-            table.discard("image_mask")
+        for name in kinds:  # the first is read, and the others repeat it
+            table.discard(name)
+        if rois and "image_mask" in kinds:
             self._add_image_masks(node, table.dataset("image_mask"), rois, plane)
-        else:
-            self._add_pixel_masks(node, table.take_cells(kinds[0]), rois, plane)
+        elif rois and kinds:
+            self._add_pixel_masks(node, table.read(kinds[0]), rois, plane)
 
     def _add_image_masks(self, node: Node, masks: h5py.Dataset, rois: list[ROI], plane: ImagingPlane) -> None:
         if masks.ndim not in (3, 4) or len(masks) != len(rois):

@@ -113,3 +113,10 @@ def series_properties(contents: Contents, node: Node, skip: tuple[str, ...] = ()
         if name not in (*values, *_OWN_PARTS, *skip) and isinstance(node.item.get(name), h5py.Dataset):
             contents.leave_out(f"{node.path}/{name}", "it is too large or too nested to be a property")
     return contents.flatten(values | more, node.path)
+
+
+def scaled(values: np.ndarray, gain: float | None, offset: float) -> np.ndarray:
+    """In the series' unit. Values that need no conversion keep their type."""
+    return (
+        values if gain in (None, 1.0) and not offset else values.astype(np.float64) * (gain or 1.0) + offset
+    )

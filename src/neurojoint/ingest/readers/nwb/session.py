@@ -8,6 +8,7 @@ from pathlib import Path
 import h5py
 
 from neurojoint.errors import InputError
+from neurojoint.fileio.common import listed
 from neurojoint.ingest.reader import Options
 from neurojoint.ingest.readers.nwb import (
     electrodes,
@@ -145,8 +146,7 @@ def _note_the_rest(contents: Contents) -> None:
         if not node.done and _has_own_data(node):
             paths[node.types[0]].append(node.path)
     for kind, left in paths.items():
-        more = f" and {len(left) - _PATHS_IN_A_NOTE} more" if len(left) > _PATHS_IN_A_NOTE else ""
-        contents.note(f"Left out, as no table holds this {kind}: {', '.join(left[:_PATHS_IN_A_NOTE])}{more}.")
+        contents.note(f"Left out, as no table holds this {kind}: {listed(left, _PATHS_IN_A_NOTE)}.")
 
 
 def _has_own_data(node: Node) -> bool:

@@ -75,9 +75,8 @@ class Table:
         return [[text for text in map(hdf.label, row) if text] for row in rows]
 
     def take_source_ids(self) -> list[str | None]:
-        return [
-            hdf.label(value) for value in (self.take_cells("source_id") if self._renumbered else self.ids)
-        ]
+        was_renumbered = self._role("id") == "copy"
+        return list(map(hdf.label, self.take_cells("source_id") if was_renumbered else self.ids))
 
     def take_role(self, role: str) -> dict[str, Column]:
         """The columns that an exported file marks with this role, under their original names."""
@@ -123,10 +122,6 @@ class Table:
                 f"{self.path}/{name} has {len(column)} rows, but its table has {len(self)}"
             )
         return _restore(column, self._entries.get(name, {}))
-
-    @property
-    def _renumbered(self) -> bool:
-        return self._role("id") == "copy"
 
     def _role(self, name: str) -> str | None:
         return self._entries.get(name, {}).get("role")

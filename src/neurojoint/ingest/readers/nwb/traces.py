@@ -120,10 +120,7 @@ def _values(node: Node, data: h5py.Dataset, transposed: bool) -> tuple[np.ndarra
     gain, offset, unit = sampling.scale(node)
 
     def convert(block: np.ndarray) -> np.ndarray:
-        block = block[:, None] if block.ndim == 1 else block
-        return (
-            block if gain in (None, 1.0) and not offset else block.astype(np.float64) * (gain or 1.0) + offset
-        )
+        return sampling.scaled(block[:, None] if block.ndim == 1 else block, gain, offset)
 
     return hdf.samples(data, transposed, convert), unit if gain else "unknown"
 
@@ -211,15 +208,13 @@ def _read_cell_types(contents: Contents, node: Node, rois: np.ndarray, n_frames:
 
 
 def _kind(node: Node, data: h5py.Dataset) -> Any:
-    named = next((kind for kind, pattern in _KIND_BY_NAME.items() if pattern.search(node.basename)), None)
-    if named == "raster" or _is_binary(data):
+    if _KIND_BY_NAME["raster"].search(node.basename) or _is_binary(data):
         return "raster"
-    if named is None and node.parent is not None:  # suite2p names the container, and the series `plane0`
-        parent = node.parent
-        named = next(
-            (kind for kind, pattern in _KIND_BY_NAME.items() if pattern.search(parent.basename)), None
-        )
-    return "dff" if named is None and node.inside("DfOverF") else named or "fluorescence"
+    for owner in filter(None, (node, node.parent)):  # suite2p names the container, and the series `plane0`
+        for kind, pattern in _KIND_BY_NAME.items():
+            if pattern.search(owner.basename):
+                return kind
+    return "dff" if node.inside("DfOverF") else "fluorescence"
 
 
 def _is_binary(data: h5py.Dataset) -> bool:

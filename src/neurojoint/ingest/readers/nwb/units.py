@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from neurojoint.ingest.readers.common import microvolts_per
 from neurojoint.ingest.readers.nwb import electrodes, hdf
 from neurojoint.ingest.readers.nwb.contents import Contents, Node
-from neurojoint.ingest.readers.nwb.recordings import microvolts_per
 from neurojoint.ingest.readers.nwb.tables import Table
 from neurojoint.records import Connection, SourceMap, Unit, Waveform
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from neurojoint.errors import InputError, unknown_name
 from neurojoint.fileio import matfile
+from neurojoint.fileio.matfile import single
 from neurojoint.ingest.reader import how_to_give
 from neurojoint.ingest.readers.svoboda.clock import Stamps
-from neurojoint.ingest.readers.svoboda.hashes import Entry, Reading, entries, nth, plain, single, without
+from neurojoint.ingest.readers.svoboda.hashes import Entry, Reading, entries, nth, plain, without
 from neurojoint.ingest.readers.svoboda.spikenames import holds_spikes
 from neurojoint.records import EventSeries
 

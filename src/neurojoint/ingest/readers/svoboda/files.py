@@ -11,7 +11,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from neurojoint.errors import InputError
-from neurojoint.fileio import matfile
+from neurojoint.fileio import matfile, matheader
 from neurojoint.fileio.filearrays import open_hdf5
 from neurojoint.ingest.reader import Source
 
@@ -90,27 +90,24 @@ def _count_in_v5(path: Path) -> int:
     """Looks at the start of each variable only, so a file that was cut short is still recognised."""
     markers, total = [name.encode() + b"\0" for name in MARKER_FIELDS], 0
     with open(path, "rb") as file:
-        order = "<" if file.read(matfile.HEADER_BYTES)[-2:] == b"IM" else ">"
+        order = "<" if file.read(matheader.HEADER_BYTES)[-2:] == b"IM" else ">"
         while len(tag := file.read(8)) == 8:
             kind, length = struct.unpack(order + "II", tag)
             head = file.read(min(length, _HEAD_BYTES))
             file.seek(length - len(head), os.SEEK_CUR)
-            if kind == matfile.MI_COMPRESSED:
+            if kind == matheader.MI_COMPRESSED:
                 head = zlib.decompressobj().decompress(head, _HEAD_BYTES)[8:]
-            elif kind != matfile.MI_MATRIX:
+            elif kind != matheader.MI_MATRIX:
                 break
             if any(marker in head for marker in markers):
                 total += math.prod(struct.unpack_from(order + "II", head, 24))  # its two dimensions
-    if total and set(MARKER_FIELDS).isdisjoint(_names_or_none(path)):
-        return total
-    return int(not set(MARKER_FIELDS).isdisjoint(matfile.variable_names(path)))
-
-
-def _names_or_none(path: Path) -> list[str]:
     try:
-        return matfile.variable_names(path)
+        fields_are_variables = not set(MARKER_FIELDS).isdisjoint(matfile.variable_names(path))
     except InputError:
-        return []
+        if total:
+            return total
+        raise
+    return 1 if fields_are_variables else total
 
 
 def _metadata_files(path: Path) -> list[Path]:

@@ -3,15 +3,15 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from neurojoint.errors import InputError
 from neurojoint.fileio import matfile
+from neurojoint.fileio.matfile import single
+from neurojoint.ingest.readers.common import SessionBuilder
 from neurojoint.ingest.readers.svoboda.files import referenced_path
-from neurojoint.records import Properties, RawFile, Session, flatten_properties
+from neurojoint.records import Properties, RawFile, flatten_properties
 
 MAX_PROPERTIES = 5000  # from one field that has no place of its own
 
@@ -23,19 +23,8 @@ class Entry:
     description: str | None = None
 
 
-@dataclass(frozen=True)
-class Reading:
-    """The session being built, and the file that its messages name."""
-
-    session: Session
-    path: Path
-
-    def note(self, text: str) -> None:
-        if text not in self.session.notes:
-            self.session.notes.append(text)
-
-    def damaged(self, cause: str) -> InputError:
-        return InputError(self.path, cause, "Correct the session object, or export it again.")
+class Reading(SessionBuilder):
+    remedy = "Correct the session object, or export it again."
 
     def properties(self, value: Any, name: str = "") -> Properties:
         """Any MATLAB value as flat properties, with a note for what has no stored form."""
@@ -94,13 +83,6 @@ def nth(values: list[Any], index: int) -> Any:
     return values[index] if index < len(values) else None
 
 
-def single(value: Any) -> Any:
-    """The content of cells that have one element."""
-    while isinstance(value, list) and len(value) == 1:
-        value = value[0]
-    return value
-
-
 def plain(value: Any) -> Any:
     """Hashes as dicts, vectors with one axis, and text without its padding, at any depth."""
     value = single(value)
@@ -110,8 +92,7 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, str):
         return value.replace("\0", "").strip()
-    if hasattr(value, "toarray"):
-        value = value.toarray()
+    value = matfile.dense(value)
     return np.squeeze(value) if isinstance(value, np.ndarray) else value
 
 
@@ -120,6 +101,6 @@ def without(struct: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
     return {name: value for name, value in struct.items() if name.lower() not in known}
 
 
-def bare(name: str) -> str:
+def normalized(name: str) -> str:
     """A name without case or separators: `animal_ID` and `animalID` are both "animalid"."""
     return re.sub(r"[^a-z0-9]", "", name.lower())

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from neurojoint.fileio import matfile
-from neurojoint.ingest.readers.svoboda.hashes import Reading, entries, is_hash, nth, single, without
+from neurojoint.fileio.matfile import single
+from neurojoint.ingest.readers.svoboda.hashes import Reading, entries, is_hash, nth, without
 from neurojoint.ingest.readers.svoboda.signals import Signal
 from neurojoint.records import ROI, ImagingPlane, Properties, Traces
 
@@ -105,7 +106,8 @@ class Imaging:
             if len(signal.ids) == n_rows and set(signal.ids) <= set(roi_of):
                 # Whisker angles or the piezo's position can have the ROIs' frames, and ids from 1 like them.
                 is_twin = n_rows == len(rois) and ("1" not in signal.ids or signal.labels == earlier.labels)
-                if masks or is_neuropil or same_frames and (is_traces or is_twin or _is_derived(signal)):
+                is_derived = _kind(signal, False) == "deconvolved"
+                if masks or is_neuropil or same_frames and (is_traces or is_twin or is_derived):
                     return np.array([roi_of[id_] for id_ in signal.ids])
             elif n_rows == len(rois) and (is_neuropil or same_frames and not signal.ids and is_traces):
                 return rois
@@ -216,10 +218,6 @@ class Imaging:
             roi = session.rois[index]
             if (pixels := self._pixels(stored, session.planes[roi.plane])) is not None:
                 roi.properties["neuropil_pixels"] = pixels
-
-
-def _is_derived(signal: Signal) -> bool:
-    return _kind(signal, False) == "deconvolved"
 
 
 def _kind(signal: Signal, is_first: bool) -> Any:

@@ -5,7 +5,9 @@ import re
 from typing import Any
 
 from neurojoint.fileio import matfile
-from neurojoint.ingest.readers.svoboda.hashes import Reading, bare, entries, plain, single
+from neurojoint.fileio.common import parse_time
+from neurojoint.fileio.matfile import single
+from neurojoint.ingest.readers.svoboda.hashes import Reading, entries, normalized, plain
 from neurojoint.records import Subject
 
 _SUBJECT_KEYS = ("animalid", "animal", "animalname", "subjectid", "subject", "mouseid", "mouse")
@@ -20,7 +22,7 @@ _TIME_FORMATS = {6: ("%H%M%S",), None: ("%H:%M:%S", "%H:%M")}
 
 
 class Metadata:
-    """Looks fields up by their `bare` names, which are the same in camelCase and snake_case."""
+    """Looks fields up by their `normalized` names, which are the same in camelCase and snake_case."""
 
     def __init__(self, parts: list[Any]) -> None:
         self.fields = {entry.key: entry.value for part in parts for entry in entries(part)}
@@ -28,7 +30,7 @@ class Metadata:
     def get(self, *path: str) -> Any:
         value: Any = self.fields
         for key in path:
-            found = [entry.value for entry in entries(value) if bare(entry.key) == key]
+            found = [entry.value for entry in entries(value) if normalized(entry.key) == key]
             value = next((item for item in found if not matfile.is_empty(single(item))), None)
         return value
 
@@ -109,9 +111,5 @@ def _date(text: str | None, what: str, reading: Reading) -> datetime.datetime | 
 
 
 def _parsed(text: str, formats: dict[Any, Any]) -> datetime.datetime | None:
-    for pattern in formats.get(len(text) if text.isdigit() else None, ()):
-        try:
-            return datetime.datetime.strptime(text, pattern)
-        except ValueError:
-            continue
-    return None
+    """`formats` is by the number of digits, with None for text that has other characters."""
+    return parse_time(text, formats.get(len(text) if text.isdigit() else None, ()))

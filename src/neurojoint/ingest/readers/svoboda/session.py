@@ -9,12 +9,13 @@ import numpy as np
 from neurojoint.analysis import intervals
 from neurojoint.errors import InputError
 from neurojoint.fileio import matfile
+from neurojoint.fileio.matfile import single
 from neurojoint.ingest.reader import Options, Source
 from neurojoint.ingest.readers.svoboda import events, imaging, signals, trials, units
 from neurojoint.ingest.readers.svoboda.clock import Clock
 from neurojoint.ingest.readers.svoboda.coverage import find_coverage
 from neurojoint.ingest.readers.svoboda.files import MARKER_FIELDS, MAX_SESSIONS_PER_FILE
-from neurojoint.ingest.readers.svoboda.hashes import Reading, nth, single, without
+from neurojoint.ingest.readers.svoboda.hashes import Reading, nth, without
 from neurojoint.ingest.readers.svoboda.metadata import Metadata, describe
 from neurojoint.ingest.readers.svoboda.spikenames import is_probe_experiment
 from neurojoint.ingest.readers.svoboda.timeunits import TimeUnits
@@ -86,8 +87,7 @@ def _open(source: Source, reading: Reading) -> tuple[str, dict[str, Any], Metada
             for key in stored
             if isinstance(stored[key], dict | list)
         ]
-    for note in unread:
-        reading.note(note)
+    reading.note(*unread)
     parts += [matfile.field(obj, key) for key in _METADATA_FIELDS]
     if not (metadata := Metadata(parts)).fields:
         reading.note("No metadata was found, inside the session object or in a meta_data file.")

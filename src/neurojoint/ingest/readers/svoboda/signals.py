@@ -9,8 +9,9 @@ import numpy as np
 
 from neurojoint.analysis.intervals import merge
 from neurojoint.fileio import matfile
+from neurojoint.fileio.matfile import single
 from neurojoint.ingest.readers.svoboda.clock import Stamps
-from neurojoint.ingest.readers.svoboda.hashes import Entry, Reading, entries, nth, single, without
+from neurojoint.ingest.readers.svoboda.hashes import Entry, Reading, entries, nth, without
 from neurojoint.records import Properties, TimeSeries, Timing, Unit
 
 MAX_SEPARATE_CHANNELS = 32
@@ -64,8 +65,7 @@ class Signal:
 
     def samples(self, channels: Any) -> np.ndarray:
         """(sample, channel) for a list or slice of channels."""
-        rows = self.values[channels]
-        return (rows.toarray() if hasattr(rows, "toarray") else rows)[:, self.order].T
+        return matfile.dense(self.values[channels])[:, self.order].T
 
     def other_fields(self, reading: Reading) -> Properties:
         return reading.properties(without(self.struct, _KNOWN_FIELDS))
@@ -140,7 +140,7 @@ def _sample_order(time: np.ndarray) -> Any:
 
 def _channels_by_samples(values: Any, time: np.ndarray, order: Any, key: str) -> Any:
     if min(time.shape) > 1 and time.shape in (values.shape, values.shape[1:], values.shape[:-1]):
-        values = values.toarray() if hasattr(values, "toarray") else values
+        values = matfile.dense(values)
         if values.shape == time.shape:
             values = values[None]
         elif values.shape[1:] != time.shape:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from neurojoint.ingest.readers.svoboda.hashes import bare
+from neurojoint.ingest.readers.svoboda.hashes import normalized
 from neurojoint.ingest.readers.svoboda.metadata import Metadata
 
 _SPIKE_FIELDS = {"waveform", "waveforms", "celltype"}
@@ -22,7 +22,7 @@ _PROBE_EXPERIMENT = re.compile(r"extracellular|silicon|tetrode|electrode|electro
 
 def holds_spikes(fields: Iterable[str], key: str, label: str, about: str) -> bool | None:
     """None where neither the fields, the names nor the description say."""
-    if not _SPIKE_FIELDS.isdisjoint(map(bare, fields)) or re.fullmatch(r"unit\d+", key):
+    if not _SPIKE_FIELDS.isdisjoint(map(normalized, fields)) or re.fullmatch(r"unit\d+", key):
         return True
     if _CALCIUM.search(key):
         return False

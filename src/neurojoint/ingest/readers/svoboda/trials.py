@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from neurojoint.fileio import matfile
+from neurojoint.fileio.matfile import single
 from neurojoint.ingest.readers.svoboda.clock import FITS, Clock, lags
-from neurojoint.ingest.readers.svoboda.hashes import Entry, Reading, bare, entries, is_hash, nth, single
+from neurojoint.ingest.readers.svoboda.hashes import Entry, Reading, entries, is_hash, normalized, nth
 from neurojoint.ingest.readers.svoboda.timeunits import SECOND, name_of
 from neurojoint.records import EventSeries, Trial
 
@@ -32,7 +33,7 @@ class TrialProperty:
 
     @property
     def is_time(self) -> bool:
-        name = bare(self.entry.key)
+        name = normalized(self.entry.key)
         has_numbers = all(matfile.is_numeric(value) or matfile.is_empty(value) for value in self.values)
         return has_numbers and bool(_TIME_NAME.fullmatch(name)) and not _DURATION_NAME.search(name)
 
@@ -72,9 +73,7 @@ def trial_properties(obj: dict[str, Any], n_trials: int, reading: Reading) -> li
 
 
 def _per_trial(value: Any, n_trials: int) -> list[Any] | None:
-    value = single(value)
-    if hasattr(value, "toarray"):
-        value = value.toarray()
+    value = matfile.dense(single(value))
     if n_trials == 1:
         return [value]
     if isinstance(value, list | str):
@@ -87,7 +86,7 @@ def _per_trial(value: Any, n_trials: int) -> list[Any] | None:
 
 def cue_lags(properties: list[TrialProperty], clock: Clock, reading: Reading) -> np.ndarray | None:
     """Seconds from each trial's start to its first go cue."""
-    cue = next((p for p in properties if p.is_time and _CUE_NAME.fullmatch(bare(p.entry.key))), None)
+    cue = next((p for p in properties if p.is_time and _CUE_NAME.fullmatch(normalized(p.entry.key))), None)
     if cue is None:
         return None
     raw, trial = cue.times()
@@ -146,7 +145,9 @@ def build_trials(
             trial.properties |= reading.properties(value, found.entry.key)
     if not any(found.entry.key.lower() == "correct" for found in properties):
         for trial in trials:
-            right, wrong = (any(kind.fullmatch(bare(t)) for t in trial.types) for kind in (_CORRECT, _WRONG))
+            right, wrong = (
+                any(kind.fullmatch(normalized(t)) for t in trial.types) for kind in (_CORRECT, _WRONG)
+            )
             if right != wrong:
                 trial.properties["correct"] = right
     _add_raw_files(obj, ids, trials, reading)
@@ -155,11 +156,9 @@ def build_trials(
 
 def _types(obj: dict[str, Any], n_trials: int, reading: Reading) -> list[list[str]]:
     labels = matfile.texts(matfile.field(obj, "trialTypeStr"))
-    matrix = single(matfile.field(obj, "trialTypeMat"))
+    matrix = matfile.dense(single(matfile.field(obj, "trialTypeMat")))
     if matrix is None:
         return [[] for _ in range(n_trials)]
-    if hasattr(matrix, "toarray"):
-        matrix = matrix.toarray()
     if not matfile.is_numeric(matrix) or matrix.ndim != 2 or n_trials not in matrix.shape:
         raise reading.damaged(f"trialTypeMat is not a matrix with a column for each of the {n_trials} trials")
     if matrix.shape[1] != n_trials:

@@ -7,9 +7,10 @@ import numpy as np
 
 from neurojoint.analysis import intervals
 from neurojoint.fileio import matfile
+from neurojoint.fileio.matfile import single
 from neurojoint.ingest.readers.svoboda.coverage import Coverage
 from neurojoint.ingest.readers.svoboda.events import Stream
-from neurojoint.ingest.readers.svoboda.hashes import Reading, plain, single
+from neurojoint.ingest.readers.svoboda.hashes import Reading, plain
 from neurojoint.ingest.readers.svoboda.metadata import Metadata
 from neurojoint.records import Channel, Probe, Unit, Waveform
 
