@@ -39,10 +39,18 @@ class TestReaderContract:
         cells = record.units or [roi for roi in record.rois if roi.is_cell is not False]
         assert (found.format, record.name, len(cells)) == (format, "day1", 6)
 
-    def test_any_of_its_files_leads_to_the_session(self, format, saved):
+    def test_any_file_in_its_folder_leads_to_the_session(self, format, saved):
         (found,) = find_sessions([saved / format])
-        assert len(found.source.files) > 0
-        assert [path.name for path in found.source.files if find_sessions([path]) != [found]] == []
+        source = found.source
+        folder = source.path if source.path.is_dir() else source.path.parent
+        # A file is looked up in its own folder only. That of a suite2p plane holds the whole session.
+        files = [path for path in source.files if format == "suite2p" or path.parent == folder]
+        assert files
+        for path in files:
+            (again,) = find_sessions([path])
+            assert (again.format, again.source.name, again.source.files) == (format, "day1", source.files), (
+                path
+            )
 
     @pytest.mark.parametrize("keep", [0, 0.5])
     def test_a_cut_file_is_an_error_that_names_it(self, format, keep, saved, tmp_path):

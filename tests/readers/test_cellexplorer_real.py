@@ -83,6 +83,7 @@ def test_channels_from_session_count_from_1_and_from_session_info_from_0(real):
 
 @pytest.mark.parametrize("name", ["20160225", "YMV01_170818", "YMV18_180208", "d533101"])
 def test_metrics_and_waveforms_belong_to_their_unit(real, name):
+    assert real[name].units
     for unit in real[name].units:
         assert unit.properties["spikeCount"] == len(unit.spike_times)
         assert 1 / np.median(np.diff(unit.spike_times)) == pytest.approx(

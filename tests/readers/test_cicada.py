@@ -67,7 +67,8 @@ def test_events_and_position(session):
 
 def test_nothing_refers_to_the_temporary_file(session, folder):
     assert [movie.files for movie in session.movies] == [[folder / "day1_MotCorr.tif"]]
-    assert all(isinstance(record.data, np.ndarray) for record in (*session.traces, *session.series))
+    for records in (session.traces, session.series):
+        assert {type(record.data) for record in records} == {np.ndarray}
     assert "converted.nwb" not in repr(session) and "file_create_date" not in session.properties
 
 

@@ -60,6 +60,10 @@ def test_values_agree_with_pynwb(data, public, name):
     with pynwb.NWBHDF5IO(data / "nwb" / f"{name}.nwb") as io:
         file = io.read()
         assert session.start_time == file.session_start_time
+        tables = (file.units, file.trials, file.electrodes)
+        counts = [0 if table is None else len(table) for table in tables]
+        assert [len(session.units), len(session.trials), len(session.channels)] == counts
+        assert len(session.units) + len(session.recordings) + len(session.rois) > 0
         for row, unit in enumerate(session.units):
             assert unit.source_id == str(file.units.id[row])
             np.testing.assert_array_equal(unit.spike_times, file.units["spike_times"][row])
@@ -95,7 +99,7 @@ def test_trial_relative_cues_land_just_before_the_licking(public, name):
     assert ((lags > 0.1) & (lags < 0.5)).sum() > 5 * ((lags > -0.4) & (lags < 0)).sum()
     assert list(events["cue_start"].trial) == list(range(len(session.trials)))
     assert noted(session, "cue_start_time", "trial-relative")
-    assert all(trial.stop is None for trial in session.trials)
+    assert {trial.stop for trial in session.trials} == {None}
     assert {channel.region for channel in session.channels} == {"ALM"}
 
 
@@ -168,6 +172,7 @@ def test_simulated_experiment(tmp_path):
     session = read(simulated.write(truth, tmp_path / "new"))
     events, (lfp,), (position,) = events_of(session), session.recordings, session.positions
     assert (session.subject.name, session.name, session.notes) == (truth.subject, truth.session, [])
+    assert len(session.units) == len(truth.spike_times)
     for row, unit in enumerate(session.units):
         np.testing.assert_array_equal(unit.spike_times, truth.spike_times[row])
         np.testing.assert_allclose(unit.waveforms[0].mean, truth.waveform(row), atol=1e-4)

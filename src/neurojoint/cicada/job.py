@@ -59,7 +59,7 @@ class Job:
         return numeric(value, self.origin(argument), argument)
 
     def literal(self, argument: str, value: Any) -> Fields:
-        """For checking a value from the configuration."""
+        """A value of the configuration as `Fields`, whose errors then name that file and the argument."""
         return Fields(self.resolver.config.path, {argument: value})
 
     def flag(self, argument: str, value: Any) -> bool:

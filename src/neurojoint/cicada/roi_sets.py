@@ -32,7 +32,8 @@ class CellTypes:
 
     @classmethod
     def given(cls, job: Job, arguments: dict[str, Any]) -> CellTypes | None:
-        to_remove, codes, names = map(arguments.get, CELL_TYPE_ARGUMENTS)
+        values: list[Any] = [arguments.get(name) for name in CELL_TYPE_ARGUMENTS]
+        to_remove, codes, names = values
         if codes is None and names is None:
             return None
         if (

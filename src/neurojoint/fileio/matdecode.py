@@ -81,7 +81,7 @@ def plain(value: Any) -> Any:
 
 
 def _plain_object(value: Any) -> Any:
-    """Of what mat-io makes."""
+    """The plain value of a table, map or other object that mat-io decoded."""
     import pandas as pd
 
     if isinstance(value, pd.DataFrame):

@@ -6,10 +6,16 @@ from typing import Any
 import numpy as np
 
 from neurojoint.simulate import matfile
-from neurojoint.simulate.experiment import RIPPLE_SECONDS, RIPPLE_UV, SAMPLING_RATE, TRACKING_RATE, Experiment
+from neurojoint.simulate.experiment import (
+    LFP_RATE,
+    RIPPLE_SECONDS,
+    RIPPLE_UV,
+    SAMPLING_RATE,
+    TRACKING_RATE,
+    UV_PER_BIT,
+    Experiment,
+)
 
-UV_PER_BIT = 0.195
-LFP_RATE = 1250.0
 _CHUNK_SAMPLES = 200_000
 
 

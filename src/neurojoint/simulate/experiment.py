@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 SAMPLING_RATE = 20_000.0
+LFP_RATE = 1250.0
+UV_PER_BIT = 0.195
 TRACKING_RATE = 40.0
 ARENA_CM = 100.0
 FIELD_WIDTH_CM = 10.0

@@ -11,10 +11,7 @@ from pynwb.epoch import TimeIntervals
 from pynwb.file import Subject
 from pynwb.misc import Units
 
-from neurojoint.simulate.experiment import RIPPLE_SECONDS, SAMPLING_RATE, Experiment
-
-LFP_RATE = 1250.0
-UV_PER_BIT = 0.195
+from neurojoint.simulate.experiment import LFP_RATE, RIPPLE_SECONDS, SAMPLING_RATE, UV_PER_BIT, Experiment
 
 
 def write(experiment: Experiment, folder: Path) -> Path:

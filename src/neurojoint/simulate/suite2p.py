@@ -43,7 +43,7 @@ class Imaging:
         return cls(masks, np.array(counts), calcium)
 
     def frames(self, first: int, stop: int) -> np.ndarray:
-        """Without noise."""
+        """The movie's frames from `first` up to `stop`, without noise."""
         return BACKGROUND + PER_SPIKE * np.tensordot(self.calcium[:, first:stop].T, self.masks, 1)
 
 

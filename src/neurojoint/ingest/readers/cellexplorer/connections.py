@@ -19,9 +19,9 @@ def from_mono_res(reading: Reading, struct: dict[str, Any]) -> None:
         name = "sig_con" if kind == "excitatory" and f"sig_con_{kind}" not in struct else f"sig_con_{kind}"
         lists.append((kind, _pairs(take(rest, name)), _pairs(take(rest, f"{name}_all"))))
     numbers = sorted({number for _, *both in lists for pairs in both for pair in pairs for number in pair})
-    units = _units(reading, numbers)
+    units = _units_by_number(reading, numbers)
     for kind, accepted, detected in lists:
-        _add(reading, "mono_res", kind, accepted, detected, units)
+        _add_connections(reading, "mono_res", kind, accepted, detected, units)
     reading.keep("mono_res", struct if -1 in units.values() else rest)
 
 
@@ -30,10 +30,10 @@ def from_metrics(reading: Reading, connections: Any, matches: list[int]) -> None
     lists = connections if isinstance(connections, dict) else {"excitatory": connections}
     units = {float(row): unit for row, unit in enumerate(matches, 1)}
     for kind in _KINDS:
-        _add(reading, "cell_metrics", kind, _pairs(matfile.field(lists, kind)), [], units)
+        _add_connections(reading, "cell_metrics", kind, _pairs(matfile.field(lists, kind)), [], units)
 
 
-def _units(reading: Reading, numbers: list[float]) -> dict[float, int]:
+def _units_by_number(reading: Reading, numbers: list[float]) -> dict[float, int]:
     """Pairs count units from 1. Only numbers that cannot be positions are taken for UIDs."""
     count = len(reading.session.units)
     by_position = [int(number) - 1 if 1 <= number <= count and number % 1 == 0 else -1 for number in numbers]
@@ -52,7 +52,7 @@ def _pairs(value: Any) -> Pairs:
     return [] if found is None else [(pre, post) for pre, post in found.tolist()]
 
 
-def _add(
+def _add_connections(
     reading: Reading, origin: str, kind: Any, accepted: Pairs, detected: Pairs, units: dict[float, int]
 ) -> None:
     kept, n_lost = set(accepted), 0

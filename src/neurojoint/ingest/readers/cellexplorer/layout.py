@@ -28,6 +28,7 @@ _PHY_FILE = re.compile(
 _ACQUISITION_NAMES = {"amplifier", "continuous"}  # what Intan and Open Ephys call every recording
 _OLDEST_METRICS = "cell_metrics.mat"
 _SORTING_DEPTH = 3
+FIX_OR_MOVE = "Correct the file, or move it out of the folder to ingest the rest."
 SORTER_KINDS = ("phy", "res", "clu")
 
 
@@ -41,7 +42,7 @@ class Part:
 
 
 def damaged(path: Path | str, cause: str) -> InputError:
-    return InputError(path, cause, "Correct the file, or move it out of the folder to ingest the rest.")
+    return InputError(path, cause, FIX_OR_MOVE)
 
 
 def detect(folder: Path, names: Sequence[str]) -> list[Source]:

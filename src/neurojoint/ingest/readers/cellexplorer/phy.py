@@ -106,7 +106,7 @@ def _rate(reading: Reading, rig: Rig, path: Path, params: dict[str, Any]) -> flo
     return rate
 
 
-def _array(path: Path) -> np.ndarray:
+def _numeric_array(path: Path) -> np.ndarray:
     array = map_npy(path)
     if not matfile.is_numeric(array):
         raise InputError(path, "it does not hold numbers", "Copy the sorter's output again.")
@@ -114,7 +114,7 @@ def _array(path: Path) -> np.ndarray:
 
 
 def _per_spike(path: Path, n_spikes: int | None = None) -> np.ndarray:
-    array = _array(path)
+    array = _numeric_array(path)
     if array.size not in array.shape or n_spikes not in (None, array.size):
         cause = f"its shape is {array.shape}, not one value for each spike in spike_times.npy"
         raise InputError(path, cause, "Copy the sorter's output again.")
@@ -181,7 +181,7 @@ def _good_clusters(
 
 def _channel_map(folder: Path, length: int) -> np.ndarray | None:
     path = folder / "channel_map.npy"
-    mapping = np.array(_array(path)).ravel() if path.is_file() else np.empty(0)
+    mapping = np.array(_numeric_array(path)).ravel() if path.is_file() else np.empty(0)
     return mapping.astype(np.int64) if len(mapping) == length else None
 
 
@@ -190,7 +190,7 @@ def _template_peaks(folder: Path, rows: dict[int, np.ndarray], n_spikes: int) ->
     of_spike = _per_spike(path, n_spikes) if (path := folder / "spike_templates.npy").is_file() else None
     if of_spike is None or not (folder / "templates.npy").is_file():
         return {}
-    templates = _array(folder / "templates.npy")  # (template, sample, sorted channel)
+    templates = _numeric_array(folder / "templates.npy")  # (template, sample, sorted channel)
     mapping = _channel_map(folder, templates.shape[2]) if templates.ndim == 3 and templates.size else None
     if mapping is None:
         return {}
@@ -206,7 +206,7 @@ def _place_channels(reading: Reading, folder: Path) -> None:
     channels, path = reading.session.channels, folder / "channel_positions.npy"
     if not path.is_file() or any(channel.x is not None for channel in channels):
         return
-    positions = _array(path)
+    positions = _numeric_array(path)
     mapping = _channel_map(folder, len(positions)) if positions.shape[1:] == (2,) else None
     for index, (x, y) in zip(mapping, positions.tolist(), strict=True) if mapping is not None else ():
         if 0 <= index < len(channels):

@@ -34,7 +34,7 @@ def read_recordings(reading: Reading, rig: Rig, session: dict[str, Any], sorted_
         rate = rigs.sampling_rate(rig, wideband)
         dtype = _sample_type(wideband, rig.sample_type)
         data = _frames(reading, rig, wideband, dtype, [duration * rate for duration in stated])
-        _add(reading, rig, "wideband", data, rate, stated)
+        _add_recording(reading, rig, "wideband", data, rate, stated)
         stated = [data.shape[0] / rate, *stated]
     if lfp := files.get("lfp") or files.get("eeg"):
         _add_lfp(reading, rig, lfp, stated)
@@ -93,7 +93,7 @@ def _frames(reading: Reading, rig: Rig, path: Path, dtype: np.dtype, expected: l
 
 @np.errstate(all="ignore")  # values of the wrong sample type may be anything
 def _was_cut_while_recording(data: FileArray, size: int, expected: list[float]) -> bool:
-    """A broken copy ends mid-sample too, and so does a file whose channel count is wrong."""
+    """Whether a partial last sample is harmless, and not a sign of a broken copy or wrong channel count."""
     n_samples, n_channels = data.shape
     if expected:  # CellExplorer takes these from the file's size, as it was after the recording
         return any(n_samples == int(count + 1e-6) for count in expected)
@@ -111,7 +111,9 @@ def _was_cut_while_recording(data: FileArray, size: int, expected: list[float]) 
     return all(own < 0.9 * roughness(count) for count in rivals)
 
 
-def _add(reading: Reading, rig: Rig, kind: Any, data: FileArray, rate: float, stated: list[float]) -> None:
+def _add_recording(
+    reading: Reading, rig: Rig, kind: Any, data: FileArray, rate: float, stated: list[float]
+) -> None:
     n_samples, n_channels = data.shape
     if stated and not any(_agree(n_samples / rate, duration) for duration in stated):
         reading.note(
@@ -148,7 +150,7 @@ def _add_lfp(reading: Reading, rig: Rig, path: Path, stated: list[float]) -> Non
         reading.note(f"No file gives the rate of {path.name}; {rate:g} Hz fits the session's duration.")
     if len(dtypes) > 1 and len(fitting) != 1:
         reading.note(f"{path.name} was taken to be {data.dtype.name}, like the wideband data.")
-    _add(reading, rig, "lfp", data, rate, stated)
+    _add_recording(reading, rig, "lfp", data, rate, stated)
 
 
 def _add_series(reading: Reading, rig: Rig, name: str, entry: Any, stated: list[float]) -> None:

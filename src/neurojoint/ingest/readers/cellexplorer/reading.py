@@ -26,6 +26,8 @@ _PLACEHOLDERS = {"unknown", "nan", "n/a"}
 class Reading(SessionBuilder):
     """One session's files, and which of them have been read."""
 
+    remedy = layout.FIX_OR_MOVE
+
     def __init__(self, source: Source, options: Options) -> None:
         super().__init__(Session(name=source.name), source.path)
         self.source, self.options = source, options
@@ -45,8 +47,8 @@ class Reading(SessionBuilder):
         self.note(*matfile.unread_objects(part.path, stored))
         variables = _without_boxed_matrices(stored)
         structs = {name: value for name, value in variables.items() if _is_struct(value)}
-        wanted = [_letters(name) for name in (part.name, *names, part.kind)]
-        named = [name for want in wanted for name in structs if _letters(name) == want]
+        wanted = [_normalized(name) for name in (part.name, *names, part.kind)]
+        named = [name for want in wanted for name in structs if _normalized(name) == want]
         candidates = named[:1] or [name for name in structs if name != "ans"] or list(structs)
         if len(candidates) != 1:
             return self._fields_as_variables(part, variables, candidates)
@@ -120,7 +122,7 @@ def is_boxed(value: Any) -> bool:
 def split_rows(
     fields: dict[str, Any], count: int, *, rows_first: bool = False
 ) -> tuple[list[dict[str, Any]], dict[str, Any]]:
-    """Deals out the fields that have an entry for each of `count` units or channels; returns the rest too.
+    """A dict for each of `count` units or channels, of the fields with an entry each; and the others.
 
     An array that fits both ways is split along its last axis, as cell_metrics has it, unless `rows_first`.
     """
@@ -155,7 +157,7 @@ def _entries(value: Any, count: int, rows_first: bool) -> list[Any] | None:
     return list(value) if len(value) == count else None
 
 
-def _letters(name: str) -> str:
+def _normalized(name: str) -> str:
     return re.sub(r"[\W_]", "", name).lower()
 
 

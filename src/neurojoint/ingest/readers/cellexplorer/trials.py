@@ -23,12 +23,12 @@ def take_trials(reading: Reading, part: Part, struct: dict[str, Any], timing: Ti
     """The session's first set of trials fills its trial table. Later ones become event types."""
     trials: Any = struct.get("trials")
     if part.name.lower() == "trials" and matfile.field(struct, *_STARTS) is not None:
-        if not _add(reading, part, part.name, struct, timing):
+        if not _add_trials(reading, part, part.name, struct, timing):
             reading.note(f"{part.path.name} has start and end in whole numbers, which may not be seconds.")
     elif matfile.is_numeric(trials) and trials.size:
         # A bare matrix has its columns beside it, in fields such as trialID.
         fields = {name: struct.pop(name) for name in list(struct) if name.startswith("trial")}
-        _add(reading, part, f"{part.name}/trials", fields, timing)
+        _add_trials(reading, part, f"{part.name}/trials", fields, timing)
         struct |= fields
     elif isinstance(trials, list) and trials and all(isinstance(trial, dict) for trial in trials):
         keys = dict.fromkeys(key for trial in trials for key in trial)
@@ -37,11 +37,11 @@ def take_trials(reading: Reading, part: Part, struct: dict[str, Any], timing: Ti
         _add_nested(reading, part, f"{part.name}/trials", struct["trials"], timing)
     elif "trialIntervals" in as_struct(struct.get("events")):  # buzcode
         struct["events"] = as_struct(struct["events"])
-        _add(reading, part, f"{part.name}/trials", struct["events"], timing)
+        _add_trials(reading, part, f"{part.name}/trials", struct["events"], timing)
 
 
 def _add_nested(reading: Reading, part: Part, name: str, fields: dict[str, Any], timing: Timing) -> None:
-    if _add(reading, part, name, fields, timing):
+    if _add_trials(reading, part, name, fields, timing):
         return
     analyses = {key: value for key, value in fields.items() if isinstance(value, dict)}
     for key, value in analyses.items():
@@ -50,7 +50,7 @@ def _add_nested(reading: Reading, part: Part, name: str, fields: dict[str, Any],
         reading.note(f"{name} has no start times in seconds; its fields are properties or time series.")
 
 
-def _add(reading: Reading, part: Part, name: str, fields: dict[str, Any], timing: Timing) -> bool:
+def _add_trials(reading: Reading, part: Part, name: str, fields: dict[str, Any], timing: Timing) -> bool:
     """Removes from `fields` what the trials hold. False if it has no trial times."""
     bounds = _take_bounds(part, name, fields, timing)
     if bounds is None:

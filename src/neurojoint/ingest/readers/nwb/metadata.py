@@ -36,7 +36,7 @@ def read_metadata(contents: Contents) -> None:
 
 
 def read_other_devices(contents: Contents) -> None:
-    """Those that are not probes: microscopes, cameras, amplifiers."""
+    """Devices that are not probes (microscopes, cameras, amplifiers) become session properties."""
     for node in contents.find("Device"):
         if not node.done and not contents.manifest:
             details = contents.flatten(hdf.fields(node.item), node.path) or node.name

@@ -49,6 +49,8 @@ class Stamps:
 
 @dataclass(frozen=True)
 class _Way:
+    """One way to read stamps: their unit, what they count from, and what their trial numbers mean."""
+
     scale: Fraction
     frame: Frame = "session"
     numbering: Literal["id", "position"] | None = "id"

@@ -29,7 +29,7 @@ def find_coverage(
 ) -> Coverage:
     """`task_ends` has each trial's last task event, or NaN."""
     n_trials = len(starts)
-    groups, n_groups = _groups(starts, spikes)
+    groups, n_groups = _trials_of_spikes(starts, spikes)
     times = np.concatenate([unit.seconds for unit in spikes])
     first, last = _extents(times, np.concatenate(groups), n_groups)
     last += _AFTER_SPIKE
@@ -61,7 +61,7 @@ def find_coverage(
     return Coverage(intervals.merge(windows), spans)
 
 
-def _groups(starts: np.ndarray, spikes: list[Stamps]) -> tuple[list[np.ndarray], int]:
+def _trials_of_spikes(starts: np.ndarray, spikes: list[Stamps]) -> tuple[list[np.ndarray], int]:
     """Each spike's trial. Numbers past the last are unlisted trials, and -1 is for a spike with no time."""
     timed = np.flatnonzero(np.isfinite(starts))
     by_start = timed[np.argsort(starts[timed], kind="stable")]
@@ -117,14 +117,14 @@ def _widened(
     """Widens every trial by as much as spikes usually reach outside it, and then to its own spikes."""
     following, previous = next_starts(starts), -next_starts(-starts)
     base = end if is_sampled else starts
-    if overrun := _usual(last - base):
+    if overrun := _usual_reach(last - base):
         end = np.fmax(np.fmax(end, np.minimum(base + overrun, following)), last)
         end = np.where(following - end < _NO_GAP * (following - starts), np.fmax(end, following), end)
-    lead = _usual((begin - first)[np.isfinite(previous)])
+    lead = _usual_reach((begin - first)[np.isfinite(previous)])
     return np.fmin(np.maximum(begin - lead, np.minimum(previous, begin)), first), np.fmax(end, last)
 
 
-def _usual(reach: np.ndarray) -> float:
+def _usual_reach(reach: np.ndarray) -> float:
     reach = reach[np.isfinite(reach)]
     return max(float(np.quantile(reach, _USUAL, method="higher")), 0.0) if len(reach) else 0.0
 

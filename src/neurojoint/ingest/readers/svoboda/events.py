@@ -87,7 +87,7 @@ def _streams_of(entry: Entry, struct: dict[str, Any], hash_name: str, reading: R
 
 
 def mark_spikes(streams: list[Stream], listed: str, reading: Reading) -> None:
-    """The user's word: the series listed, by key or as key/idStr, are units and no others are."""
+    """Applies the option spike_series: only the series it lists, by key or as key/idStr, are units."""
     names = {name.strip() for name in listed.split(",")} - {"none"}
     known = {
         name for stream in streams if not stream.is_paired for name in (stream.name, stream.stamps.group)
@@ -173,7 +173,7 @@ def to_events(stream: Stream, reading: Reading) -> EventSeries:
 
 
 def _pair_starts(stream: Stream, reading: Reading) -> np.ndarray:
-    """An odd number of times lacks one end; it is that of the last event in the trial with an odd number."""
+    """The index of each start. If an end is missing, it is the last of the trial whose count is odd."""
     n_times, labels = len(stream.stamps.raw), stream.stamps.labels
     if n_times % 2 == 0:
         return np.arange(0, n_times, 2)
