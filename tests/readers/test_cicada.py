@@ -101,7 +101,7 @@ def test_an_embedded_movie_is_referenced_and_flags_fill_gaps(tmp_path, monkeypat
 
 def test_detection_imports_nothing_heavy(folder):
     code = (
-        "import os, sys, pathlib; from neurojoint.ingest import cicada, suite2p;"
+        "import os, sys, pathlib; from neurojoint.ingest.readers import cicada, suite2p;"
         "p = pathlib.Path(sys.argv[1]);"
         "assert cicada.detect(p, os.listdir(p)) and suite2p.detect(p / 'suite2p', ['plane0']);"
         "print(sorted({'pynwb', 'h5py', 'scipy', 'datajoint'} & set(sys.modules)))"

@@ -345,7 +345,7 @@ def test_an_unclear_time_unit_asks_for_the_option(tmp_path, obj):
         read(tmp_path, obj)
     session = read(tmp_path, time_unit="s")
     assert [trial.start for trial in session.trials] == STARTS.tolist()
-    assert {found.spike_times[0] for found in session.units} == {10.5}
+    assert [found.spike_times[0] for found in session.units] == ([10.5] if "eventSeriesHash" in obj else [])
 
 
 @pytest.mark.parametrize("cues", [np.full(6, 3.0), np.full(6, 3000.0), (STARTS + 3) * 1000])
