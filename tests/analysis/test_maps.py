@@ -89,8 +89,9 @@ def test_a_stray_peak_does_not_hide_the_fields():
     values[3:8], values[15:19], values[24:28], occupancy[24:28] = 4, [5, 9, 5, 5], 80, 0.05
     grid = maps.Grid([np.arange(31.0) * 2])
     found, numbers = fields.find_fields(values, occupancy, grid, fields.FieldRules(0.3, 1.0, 4, 1.0))
-    assert [(field.peak, field.peak_at, field.size) for field in found] == [(9, [33], 8), (4, [7], 10)]
-    assert found[1].center == [11] and numbers[[0, 5, 16, 25]].tolist() == [-1, 1, 0, -1]
+    described = [(field["field_peak"], field["field_peak_x"], field["field_size"]) for field in found]
+    assert described == [(9, 33, 8), (4, 7, 10)]
+    assert found[1]["field_center_x"] == 11 and numbers[[0, 5, 16, 25]].tolist() == [-1, 1, 0, -1]
 
 
 def test_the_main_axis_follows_the_running_and_not_the_resting():

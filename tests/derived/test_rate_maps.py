@@ -60,6 +60,7 @@ def test_planted_fields_are_found_and_scored(database):
     *place_cells, interneuron, silent = (nj.Unit * nj.RateMap.Unit & {"params": "tested"}).to_dicts(
         order_by="unit"
     )
+    assert place_cells
     for cell in place_cells:
         assert cell["p_value"] == 1 / 50 and cell["stability"] > 0.8 and cell["spatial_information"] > 0.6
         assert cell["peak_rate"] == rates[cell["unit"]].sel(x=cell["peak_x"], y=cell["peak_y"])

@@ -232,7 +232,7 @@ def test_standard_readers_get_the_right_values(full):
     with pynwb.NWBHDF5IO(path) as io:
         file = io.read()
         for ours, theirs in zip(
-            session.recordings, [file.acquisition, file.processing["ecephys"]["LFP"]], strict=False
+            session.recordings[:2], [file.acquisition, file.processing["ecephys"]["LFP"]], strict=True
         ):
             microvolts = whole(ours.data) * ours.gain + ours.offset
             np.testing.assert_allclose(theirs["raw"].get_data_in_units() * 1e6, microvolts, atol=1e-3)

@@ -82,7 +82,7 @@ def test_the_psth_is_by_trial_type_and_leaves_out_unobserved_trials(lab):
     labels = [text.get_text() for text in spikes.get_legend().get_texts()]
     assert labels == ["left (4)", "right (3)", "not observed"]
     assert np.allclose(spikes.lines[0].get_xydata(), [[0.12, 0], [0.12, 1], [0.12, 2]])
-    for line, (time, rate) in zip(rates.lines, [(0.15, 10), (0.55, 20)], strict=False):
+    for line, (time, rate) in zip(rates.lines[:2], [(0.15, 10), (0.55, 20)], strict=True):
         assert np.allclose(line.get_ydata(), rate * np.isclose(line.get_xdata(), time))
     (grey,) = spikes.collections[0].get_paths()
     assert grey.get_extents().extents.tolist() == [-1, 2.5, 2, 3.5]

@@ -11,15 +11,6 @@ _MAX_STRAY_PEAKS = 20
 
 
 @dataclass(frozen=True)
-class Field:
-    peak: float
-    peak_at: list[float]
-    center: list[float]  # weighted by the map
-    n_bins: int
-    size: float  # a length or an area
-
-
-@dataclass(frozen=True)
 class FieldRules:
     threshold: float  # share of the peak that every bin of a field reaches
     min_peak: float
@@ -29,7 +20,7 @@ class FieldRules:
 
 def find_fields(
     values: np.ndarray, occupancy: np.ndarray, grid: Grid, rules: FieldRules
-) -> tuple[list[Field], np.ndarray]:
+) -> tuple[list[dict[str, float]], np.ndarray]:
     """The fields of one map, highest first, and the field of each bin (-1 for none)."""
     largest = _LARGEST_SHARE * np.count_nonzero(~np.isnan(values))
     masks = [
@@ -41,7 +32,7 @@ def find_fields(
     numbers = np.full(values.shape, -1, dtype=np.int32)
     for number, mask in enumerate(masks):
         numbers[mask] = number
-    return [_described(values, mask, grid) for mask in masks], numbers
+    return [_described(number, values, mask, grid) for number, mask in enumerate(masks)], numbers
 
 
 def _patches(values: np.ndarray, occupancy: np.ndarray, rules: FieldRules) -> list[np.ndarray]:
@@ -63,8 +54,20 @@ def _patches(values: np.ndarray, occupancy: np.ndarray, rules: FieldRules) -> li
     return []
 
 
-def _described(values: np.ndarray, mask: np.ndarray, grid: Grid) -> Field:
+def _described(number: int, values: np.ndarray, mask: np.ndarray, grid: Grid) -> dict[str, float]:
+    """The centre is weighted by the map. The size is a length or an area."""
     weights, where = values[mask], np.nonzero(mask)
     center = [float(weights @ axis[at] / weights.sum()) for axis, at in zip(grid.centers, where, strict=True)]
-    bin_size = np.prod([edges[1] - edges[0] for edges in grid.edges])
-    return Field(*peak(np.where(mask, values, np.nan), grid), center, len(weights), len(weights) * bin_size)
+    highest, peak_at = peak(np.where(mask, values, np.nan), grid)
+    return {
+        "field": number,
+        "field_peak": highest,
+        "field_bins": len(weights),
+        "field_size": len(weights) * np.prod([edges[1] - edges[0] for edges in grid.edges]),
+        **by_axis("field_peak", peak_at),
+        **by_axis("field_center", center),
+    }
+
+
+def by_axis(prefix: str, values: list[float]) -> dict[str, float]:
+    return {f"{prefix}_{axis}": value for axis, value in zip("xy", values, strict=False)}

@@ -75,7 +75,7 @@ def _span(values: np.ndarray, low: float | None, high: float | None) -> tuple[fl
 
 @dataclass(frozen=True)
 class Activity:
-    """Units or ROIs that were observed at the same times."""
+    """What a map needs of spikes or of traces alike, for cells that were observed at the same times."""
 
     members: np.ndarray
     dwell: np.ndarray  # s for which each position sample was observed

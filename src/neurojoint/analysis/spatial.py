@@ -100,9 +100,8 @@ def _map(
         cells = zip(made.values, made.occupancy, strict=True)
         found, numbers = zip(*(fields.find_fields(*cell, grid, rules) for cell in cells), strict=True)
         numbered = np.array(numbers, np.min_scalar_type(-1 - max(map(len, found))))
-        described = [[_described(*field) for field in enumerate(own)] for own in found]
-        scores = _scores(made, grid, described, quantity)
-        return ScoredMaps(grid, threshold, made.values, made.occupancy, numbered, scores, described)
+        scores = _scores(made, grid, list(found), quantity)
+        return ScoredMaps(grid, threshold, made.values, made.occupancy, numbered, scores, list(found))
 
     whole = scored(selected, params["shuffles"])
     if params["split_by"] == "direction":
@@ -127,24 +126,13 @@ def _scores(made: maps.Maps, grid: maps.Grid, found: list[list[Named]], quantity
             "sparsity": sparsity[cell],
             f"peak_{quantity}": highest,
             f"mean_{quantity}": made.mean[cell],
-            **_by_axis("peak", where),
+            **fields.by_axis("peak", where),
             "stability": made.stability[cell],
             "n_fields": len(found[cell]),
             "p_value": made.p_value[cell],
         }
         for cell, (highest, where) in enumerate(maps.peak(one, grid) for one in values)
     ]
-
-
-def _described(number: int, field: fields.Field) -> Named:
-    places = _by_axis("field_peak", field.peak_at) | _by_axis("field_center", field.center)
-    return {
-        "field": number,
-        "field_peak": field.peak,
-        "field_bins": field.n_bins,
-        "field_size": field.size,
-        **places,
-    }
 
 
 def _on_axes(position: np.ndarray, axes: str | None) -> np.ndarray:
@@ -165,7 +153,3 @@ def _speed_threshold(params: dict[str, Any], unit: str, track: tracking.Track) -
 def _directions(track: tracking.Track) -> dict[Any, np.ndarray]:
     heading = np.sign(track.velocity()[:, 0])
     return {name: track.intervals_of(heading == sign) for name, sign in _DIRECTIONS.items()}
-
-
-def _by_axis(prefix: str, values: list[float]) -> dict[str, float]:
-    return {f"{prefix}_{axis}": value for axis, value in zip("xy", values, strict=False)}

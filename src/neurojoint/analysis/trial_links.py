@@ -43,10 +43,7 @@ class Moments:
         order = np.argsort(self.times, kind="stable")
         order = order[np.isin(self.trials[order], trials) & np.isfinite(self.times[order])]
         found, firsts = np.unique(self.trials[order], return_index=True)
-        times, events, rows = (
-            np.full(len(trials), np.nan),
-            np.full(len(trials), -1),
-            trials.searchsorted(found),
-        )
+        times, events = np.full(len(trials), np.nan), np.full(len(trials), -1)
+        rows = trials.searchsorted(found)
         times[rows], events[rows] = self.times[order[firsts]], self.events[order[firsts]]
         return Moments(times, trials, events)

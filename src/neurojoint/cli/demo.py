@@ -1,7 +1,5 @@
 """`neurojoint demo`"""
 
-from __future__ import annotations
-
 import importlib.util
 import shlex
 import shutil

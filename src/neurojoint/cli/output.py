@@ -1,7 +1,5 @@
 """Results to stdout; messages and progress to stderr."""
 
-from __future__ import annotations
-
 import csv
 import datetime
 import json

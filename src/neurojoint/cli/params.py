@@ -1,7 +1,5 @@
 """`neurojoint params`"""
 
-from __future__ import annotations
-
 import warnings
 from typing import Annotated
 

@@ -141,13 +141,8 @@ def _event_times(key: Key, alignment: str) -> tuple[str, np.ndarray]:
 
 def _trial_info(key: Key, n_trials: int) -> dict[str, Any]:
     properties = properties_by_owner(Trial, key)
-    return {
-        name: (
-            "trial",
-            np.array([properties[(trial,)].get(name) for trial in range(n_trials)], dtype=np.float64),
-        )
-        for name in _TRIAL_INFO
-    }
+    rows = [properties[(trial,)] for trial in range(n_trials)]
+    return {name: ("trial", np.array([row.get(name) for row in rows], np.float64)) for name in _TRIAL_INFO}
 
 
 def _stored_lfp(key: Key) -> list[_Stored]:

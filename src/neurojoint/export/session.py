@@ -1,26 +1,21 @@
 """A stored session and its computed results as an NWB file."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import xarray as xr
 
 from neurojoint import records
 from neurojoint.database.tables.series import one_row
 from neurojoint.export.nwb import Details, write_nwb
-from neurojoint.export.nwb.results import describe
+from neurojoint.export.nwb.results import Result, describe
 from neurojoint.export.nwb.writing import check_destination
 from neurojoint.lab.fetching import fetch_session
 from neurojoint.schemas import catalog
 from neurojoint.schemas.session import Session, SourceFile, session_of
-
-if TYPE_CHECKING:
-    from neurojoint.export.nwb.results import Result
 
 Row = dict[str, Any]
 

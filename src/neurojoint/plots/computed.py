@@ -48,10 +48,8 @@ def histograms(canvas: Canvas, query: Any, *, unit: int | None = None) -> None:
     label = f"Time from {plain(row.get('event_type', 'trial_start'))} (s)"
     if len(units) == 1:
         (ax,) = canvas.panels((6.5, 3.2))
-        centers, errors = (
-            binning.lag_centers(row["first_edge"], row["bin_size"], rates.shape[1]),
-            row["sems"].load(),
-        )
+        centers = binning.lag_centers(row["first_edge"], row["bin_size"], rates.shape[1])
+        errors = row["sems"].load()
         lines = [
             look.mean_and_error(ax, centers, rates[n, :, units[0]], errors[n, :, units[0]], look.color(n))
             for n in range(len(names))

@@ -64,20 +64,14 @@ def _finite(values: np.ndarray) -> np.ndarray:
 
 
 def _whole(signal: Signal, timing: Timing, window: slice) -> Envelope:
+    """Every sample, with a NaN at each gap in the sampling so that no line is drawn across it."""
     times, values = timing.times(window.start, window.stop), _finite(signal.read(window.start, window.stop))
     order = np.argsort(times, kind="stable")
     order = order[np.isfinite(times[order])]
-    times, values = with_breaks(times[order], values[order], timing)
-    return Envelope(times, values, values)
-
-
-def with_breaks(times: np.ndarray, values: np.ndarray, timing: Timing) -> tuple[np.ndarray, np.ndarray]:
-    """With a NaN at each gap in the sampling, so that no line is drawn across it."""
-    covered = timing.intervals()
+    times, values, covered = times[order], values[order], timing.intervals()
     if timing.rate:  # a drifting clock leaves slivers between segments
         covered = covered + [0, 1 / timing.rate]
     stretch = np.searchsorted(intervals.merge(covered)[:, 0], times, side="right")
     gaps = np.flatnonzero(np.diff(stretch)) + 1
-    return np.insert(times, gaps, (times[gaps - 1] + times[gaps]) / 2), np.insert(
-        values, gaps, np.nan, axis=0
-    )
+    values = np.insert(values, gaps, np.nan, axis=0)
+    return Envelope(np.insert(times, gaps, (times[gaps - 1] + times[gaps]) / 2), values, values)

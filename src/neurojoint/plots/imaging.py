@@ -168,8 +168,9 @@ def _draw_masks(ax: Axes, plane: Row, rois: list[Row], marked: list[int]) -> Non
         )
         return
     ax.set_facecolor(look.MISSING)
-    if background:
-        _draw_image(ax, np.asarray(background["data"].load(), dtype=np.float32))
+    if background and np.isfinite(image := np.asarray(background["data"].load(), dtype=np.float32)).any():
+        low, high = np.percentile(image[np.isfinite(image)], [0.5, 99.8])
+        ax.imshow(image, cmap="gray", vmin=low, vmax=high)
     overlay = np.zeros((n_rows, n_columns, 4), np.uint8)
     shades = {roi: _SHADES[number % len(_SHADES)] for number, roi in enumerate(marked)}
     for roi in sorted(pixels, key=shades.__contains__):
@@ -190,9 +191,3 @@ def _draw_masks(ax: Axes, plane: Row, rois: list[Row], marked: list[int]) -> Non
                 path_effects=outline,
             )
     ax.set(xlabel="Column (pixels)", ylabel="Row (pixels)")
-
-
-def _draw_image(ax: Axes, image: np.ndarray) -> None:
-    if np.isfinite(image).any():
-        low, high = np.percentile(image[np.isfinite(image)], [0.5, 99.8])
-        ax.imshow(image, cmap="gray", vmin=low, vmax=high)

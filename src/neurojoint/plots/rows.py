@@ -9,7 +9,7 @@ from neurojoint.analysis.observation import Observation
 from neurojoint.database.tables.series import one_row
 from neurojoint.errors import UsageError
 from neurojoint.schemas.ephys import Unit
-from neurojoint.schemas.session import Session
+from neurojoint.schemas.session import Session, session_of
 
 Row = dict[str, Any]
 
@@ -55,7 +55,7 @@ def spikes_and_observed(unit: Row) -> tuple[np.ndarray, np.ndarray]:
     """Of a Unit row: its spike times, and the merged intervals in which it was observed."""
     observed = unit["observed"]
     if observed is None:
-        observed = (Session & {name: unit[name] for name in Session.primary_key}).fetch1("recorded")
+        observed = (Session & session_of(unit)).fetch1("recorded")
     train = unit["spike_times"].load()
     spans = intervals.merge([] if observed is None else observed.load())
     return train, Observation.of([spans], [train]).spans[0]

@@ -17,7 +17,7 @@ from neurojoint.plots.envelope import Envelope, envelope
 from neurojoint.plots.rows import Row, only_session, with_default_params
 from neurojoint.schemas.derived.inputs import samples, voltage
 from neurojoint.schemas.ephys import Channel
-from neurojoint.schemas.session import samples_of
+from neurojoint.schemas.session import samples_of, session_of
 
 Channels = int | Sequence[int] | None
 
@@ -93,7 +93,7 @@ def _height(n_rows: int) -> float:
 
 def _chosen_channels(row: Row, channels: Channels) -> tuple[np.ndarray, list[str]]:
     """Those asked for, or a few from across the recording that are not tagged Bad; and their labels."""
-    key, held = {name: row[name] for name in ("subject", "session")}, row["channels"].load()
+    key, held = session_of(row), row["channels"].load()
     if not len(held):
         raise NothingToPlot("The recording has no channels.")
     if channels is None:
@@ -180,15 +180,12 @@ def _draw_estimated_spectrum(
         return
     firsts = np.concatenate([np.arange(first, last - length + 1, length // 2) for first, last in runs])
     chosen = np.array(look.spread(firsts, _MOST_SEGMENTS))
-    density, _ = spectra.welch(signal, length, _segment_times(signal, chosen, length))
+    starts, lasts = signal.timing.times_at(chosen), signal.timing.times_at(chosen + length - 1)
+    segments = intervals.merge(np.column_stack([starts, lasts + 0.5 / signal.rate]))
+    density, _ = spectra.welch(signal, length, segments)
     _draw_spectrum(ax, spectra.frequencies(length, signal.rate), density, unit)
     sampled = len(chosen) < len(firsts)
     look.title(ax, f"Spectrum, from {len(chosen)} excerpts" if sampled else "Spectrum of this time")
-
-
-def _segment_times(signal: Signal, firsts: np.ndarray, length: int) -> np.ndarray:
-    starts, lasts = signal.timing.times_at(firsts), signal.timing.times_at(firsts + length - 1)
-    return intervals.merge(np.column_stack([starts, lasts + 0.5 / signal.rate]))
 
 
 def _draw_spectrum(ax: Axes, hertz: np.ndarray, density: np.ndarray, unit: str) -> list[Any]:

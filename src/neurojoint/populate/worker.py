@@ -93,7 +93,7 @@ class Worker:
         else:
             self._had_store = True
             return
-        raise refusal  # out here it has no passing failure for a cause
+        raise refusal  # outside the handler, or StoreAway would be its cause and it would be retried
 
     def _recover(self, surveys: list[tuple[JobQueue, Survey]]) -> bool:
         abandoned = [(queue, row) for queue, survey in surveys for row in survey.abandoned]

@@ -1,12 +1,10 @@
-"""The JSON API: what `query`, `show` and `status` print."""
+"""The rows of any table as JSON, page by page: what `query` prints."""
 
 from typing import Any
 
 from neurojoint.errors import UsageError, unknown_name
-from neurojoint.lab import summary
 from neurojoint.queries.paging import Pages
 from neurojoint.schemas import catalog
-from neurojoint.schemas.session import Session
 from neurojoint.web.asking import Asked, NotFound, address
 
 _PARAMETERS = ("where", "columns", "limit", "after")
@@ -26,7 +24,3 @@ def rows(table_name: str, asked: Asked) -> dict[str, Any]:
     page = Pages(table, asked.all("where"), columns).page(limit, asked.text("after"))
     path = f"/api/v1/rows/{table.__qualname__}"
     return {"rows": page.rows, "next": page.next and address(path, asked.without("after"), after=page.next)}
-
-
-def session(asked: Asked) -> dict[str, Any]:
-    return summary.summarize(asked.key_of(Session))

@@ -1,6 +1,7 @@
 """The addresses, and what every request goes through."""
 
 import asyncio
+import json
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import ExitStack, asynccontextmanager, closing
@@ -15,8 +16,10 @@ from neurojoint.database import outages
 from neurojoint.database.connection import Connection
 from neurojoint.database.definitions import definition_of, parts_of
 from neurojoint.errors import NeurojointError, UsageError
+from neurojoint.lab import summary
 from neurojoint.populate.status import queue_status
 from neurojoint.schemas import catalog
+from neurojoint.schemas.session import Session
 from neurojoint.web import api, details, finder, pictures, rendering
 from neurojoint.web.asking import Asked, NotFound
 from neurojoint.web.diagram import schema_diagram
@@ -84,13 +87,13 @@ class _Site:
     def __init__(self, connection: Connection, hosts: Hosts, logins: Logins | None) -> None:
         self._connection, self._hosts, self._logins = connection, hosts, logins
         self._pages, self._plots = Lane(connection, "pages", 4), Lane(connection, "plots", 6)
-        self._downloads, self._door = Lane(connection, "downloads", 2), Lane(connection, "logins", 2)
-        self._pulse = Lane(connection, "health", 1, patience=0)
+        self._downloads, self._login_checks = Lane(connection, "downloads", 2), Lane(connection, "logins", 2)
+        self._health = Lane(connection, "health", 1, patience=0)
 
     @asynccontextmanager
     async def lifespan(self, _: FastAPI) -> AsyncIterator[None]:
         with link_per_thread(self._connection), ExitStack() as lanes:
-            for lane in (self._pages, self._plots, self._downloads, self._door, self._pulse):
+            for lane in (self._pages, self._plots, self._downloads, self._login_checks, self._health):
                 lanes.enter_context(closing(lane))
             yield
 
@@ -110,7 +113,7 @@ class _Site:
         if logins is None or _path(request) == "/health" or logins.remembers(header):
             return None
         if header:
-            if await self._door.read(lambda: logins.verify(header)):
+            if await self._login_checks.read(lambda: logins.verify(header)):
                 return None
             await asyncio.sleep(_PAUSE_AFTER_REFUSAL)
         text = "Log in with the name and password of a database account of this lab.\n"
@@ -159,14 +162,14 @@ class _Site:
         return StreamingResponse(_blocks(file), headers=headers, media_type="text/csv")
 
     async def health(self, _: Request) -> Response:
-        await self._pulse.read(lambda: None)
+        await self._health.read(lambda: None)
         return _json({"status": "ok"})
 
     async def api_rows(self, request: Request) -> Response:
         return await self._pages.read(lambda: _json(api.rows(request.path_params["table"], _asked(request))))
 
     async def api_session(self, request: Request) -> Response:
-        return await self._pages.read(lambda: _json(api.session(_asked(request))))
+        return await self._pages.read(lambda: _json(summary.summarize(_asked(request).key_of(Session))))
 
     async def api_status(self, _: Request) -> Response:
         return await self._pages.read(lambda: _json(queue_status()))
@@ -181,7 +184,8 @@ def _asked(request: Request) -> Asked:
 
 
 def _json(value: Any, status: int = 200) -> Response:
-    return Response(rendering.json_text(value), status, media_type="application/json")
+    text = json.dumps(value, allow_nan=False, default=lambda moment: moment.isoformat())
+    return Response(text, status, media_type="application/json")
 
 
 def _blocks(file: IO[bytes]) -> Iterator[bytes]:
@@ -195,9 +199,8 @@ def _explained(error: Exception) -> tuple[int, str]:
     if outages.is_passing(error):
         return 503, "The database does not answer. Try again in a moment."
     if isinstance(error, NeurojointError):
-        return 404 if isinstance(error, NotFound) else 400 if isinstance(error, UsageError) else 409, str(
-            error
-        )
+        status = 404 if isinstance(error, NotFound) else 400 if isinstance(error, UsageError) else 409
+        return status, str(error)
     _log.error(
         "A request failed: %s: %s", type(error).__name__, error, exc_info=_log.isEnabledFor(logging.DEBUG)
     )

@@ -13,12 +13,14 @@ from neurojoint.schemas.derived.rate_maps import RateMap
 from neurojoint.schemas.derived.roi_activity import TraceMap
 from neurojoint.schemas.ephys import Recording, Unit
 from neurojoint.schemas.imaging import ROI, ImagingPlane
-from neurojoint.schemas.session import EventType, Position, Session, SourceFile, TimeSeries
+from neurojoint.schemas.session import EventType, Position, Session, SourceFile, TimeSeries, session_of
 from neurojoint.web import finder
 from neurojoint.web.asking import Asked, Key, address, conditions_of
 
 _MOST_PLANES = 8
 _FIRST_SECONDS = 5.0
+_UNIT_COLUMNS = ("unit", "source_unit", "region", "cell_type", "peak_channel", "n_spikes")
+_ROI_COLUMNS = ("roi", "source_roi", "plane", "segmentation", "is_cell", "cell_type", "n_pixels")
 
 
 @dataclass(frozen=True)
@@ -54,16 +56,6 @@ def session(asked: Asked) -> dict[str, Any]:
         pictures["trace_maps"] = _picture("Maps of the ROIs", TraceMap, key, params=params)
     has_content = [(table & key).proj("plane") for table in (ROI, ImagingPlane.Image)]
     planes = (ImagingPlane & key & has_content).proj("plane_name").to_dicts()
-    unit_columns = [
-        "unit",
-        "source_unit",
-        "region",
-        "cell_type",
-        "peak_channel",
-        "n_spikes",
-        *finder.USUAL_SCORES,
-    ]
-    roi_columns = ["roi", "source_roi", "plane", "segmentation", "is_cell", "cell_type", "n_pixels"]
     return {
         "key": key,
         "about": about,
@@ -79,11 +71,11 @@ def session(asked: Asked) -> dict[str, Any]:
             if table.__name__ in about["computed"] and (jobs := (table & key).job_keys())
         ],
         "signal": _signal(asked, key),
-        "units": Pages(Unit, conditions, unit_columns).page(finder.PAGE_SIZE).rows,
+        "units": Pages(Unit, conditions, [*_UNIT_COLUMNS, *finder.USUAL_SCORES]).page(finder.PAGE_SIZE).rows,
         "rois": finder.listing(
             "/session",
             asked,
-            Pages(ROI, conditions, roi_columns).page(finder.PAGE_SIZE, asked.text("after")),
+            Pages(ROI, conditions, _ROI_COLUMNS).page(finder.PAGE_SIZE, asked.text("after")),
             counts["rois"],
         ),
         "events": Selection(EventType, conditions).rows(["event_type", "kind", "n_events", "description"]),
@@ -102,10 +94,8 @@ def _signal(asked: Asked, key: Key) -> dict[str, Any] | None:
     for table, label in ((LFP, "LFP"), (Recording, "Recording"), (TimeSeries, "Series")):
         for row in (table & key & "n_samples > 0").proj("start", "stop").to_dicts():
             name, *params = (row[column] for column in table.primary_key[2:])
-            choices[f"{label}: {name}" + "".join(f" ({one})" for one in params if one != "default")] = (
-                table,
-                row,
-            )
+            choice = f"{label}: {name}" + "".join(f" ({one})" for one in params if one != "default")
+            choices[choice] = table, row
     if not choices:
         return None
     chosen = asked.text("signal") if asked.text("signal") in choices else next(iter(choices))
@@ -172,7 +162,7 @@ def roi(asked: Asked) -> dict[str, Any]:
 
 def _cell(table: Any, key: Key) -> dict[str, Any]:
     name, conditions = table.primary_key[2], conditions_of(key)
-    of_session = {column: key[column] for column in Session.primary_key}
+    of_session = session_of(key)
     selection = Selection(table, conditions)
     scores = []
     for scored in score_tables(table):

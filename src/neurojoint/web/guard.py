@@ -20,7 +20,7 @@ _REMEMBERED_FOR = 60.0  # seconds; a removed account is shut out after this long
 
 
 class Hosts:
-    """A page elsewhere can point its own name at this server. It cannot make a browser send one of these."""
+    """The names that this server answers to. Refusing others keeps out a site that points its name here."""
 
     def __init__(self, listening_on: str, names: Sequence[str], *, loopback: bool) -> None:
         self._loopback = loopback

@@ -56,7 +56,7 @@ class _ThreadedConnection(Connection):
 
 @contextmanager
 def link_per_thread(connection: Any) -> Iterator[None]:
-    """Every table holds this one object, so the object itself changes. It gets its own link back."""
+    """Changes the connection in place, because every table holds it. Afterwards it uses its old link."""
     original = type(connection)
     connection.threads, connection.links = threading.local(), {}
     connection.__class__ = _ThreadedConnection

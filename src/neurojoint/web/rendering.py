@@ -1,7 +1,6 @@
-"""Values as HTML and as JSON."""
+"""Values as HTML."""
 
 import datetime
-import json
 import math
 import re
 from collections import defaultdict
@@ -16,10 +15,6 @@ from neurojoint.web.asking import address
 
 def html(template: str, context: dict[str, Any]) -> str:
     return _TEMPLATES.get_template(f"{template}.html").render(context)
-
-
-def json_text(value: Any) -> str:
-    return json.dumps(value, allow_nan=False, default=lambda moment: moment.isoformat())
 
 
 def shown(value: Any) -> str:

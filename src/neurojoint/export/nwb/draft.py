@@ -1,7 +1,6 @@
 """An NWB file under construction, with its manifest."""
 
 import re
-from collections import defaultdict
 from collections.abc import Collection
 from typing import Any
 
@@ -14,7 +13,6 @@ _MODULES = {
     "ecephys": "Processed extracellular data",
     "ophys": "ROIs and their activity",
     "behavior": "Tracking and other behavior",
-    "misc": "Other processed data",
 }
 # Names that NWB gives a meaning, which a name from the data must not take.
 _RESERVED = {
@@ -35,13 +33,11 @@ class Draft:
         self.rois: dict[int, tuple[Any, int]] = {}  # each of the session's ROIs: its table, and its row there
         self.entries: dict[str, Entry] = {}
         self.warnings: list[str] = []
-        self._taken: dict[str, set[str]] = defaultdict(
-            set, {key: set(names) for key, names in _RESERVED.items()}
-        )
+        self._taken = {parent: set(names) for parent, names in _RESERVED.items()}
 
     def place(self, parent: str, wanted: str, **entry: Any) -> tuple[str, Entry]:
         """A free, legal name for an object in the group `parent`, and the object's entry in the manifest."""
-        name = legal_name(wanted, self._taken[parent])
+        name = legal_name(wanted, self._taken.setdefault(parent, set()))
         self._taken[parent].add(name)
         return name, self.describe(f"{parent}/{name}", **{"name": wanted} | entry)
 

@@ -43,7 +43,7 @@ def as_properties(session: records.Session, warnings: list[str]) -> records.Sess
 
 
 def _carried(value: Any, left_out: list[str]) -> tuple[Any, dict[Any, Any]]:
-    """The new value, and the further fields that its owner must take because it has no properties."""
+    """A copy with the further fields as properties, and those that it has no properties to put in."""
     if isinstance(value, list):
         items = [_carried(item, left_out) for item in value]
         return [item for item, _ in items], {n: further for n, (_, further) in enumerate(items) if further}
@@ -54,8 +54,6 @@ def _carried(value: Any, left_out: list[str]) -> tuple[Any, dict[Any, Any]]:
     for name in placed:
         changes[name], further[name] = _carried(further[name], left_out)
     if hasattr(value, "properties"):
-        changes["properties"], further = (
-            value.properties | records.flatten_properties(further, "", left_out),
-            {},
-        )
+        changes["properties"] = value.properties | records.flatten_properties(further, "", left_out)
+        further = {}
     return dataclasses.replace(value, **changes), further

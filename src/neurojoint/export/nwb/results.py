@@ -1,13 +1,12 @@
 """Computed results: LFP, and the maps and binned matrices of units and of ROIs."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pynwb
+import xarray as xr
 from hdmf.common import DynamicTable, DynamicTableRegion
 
 from neurojoint.export.nwb import ephys, streams
@@ -16,20 +15,18 @@ from neurojoint.export.nwb.tables import TableBuilder
 from neurojoint.fileio import nwb_manifest
 from neurojoint.records import Recording, TimeSeries, Timing, Traces, flatten_properties
 
-if TYPE_CHECKING:
-    import xarray as xr
+# A labelled array, whose dimensions say what it is. LFP and binned matrices can be too long for a
+# time coordinate in memory, so they may also come as a Recording, a TimeSeries (units) or Traces (ROIs).
+Result = xr.DataArray | Recording | TimeSeries | Traces
 
-    # A labelled array, whose dimensions say what it is. LFP and binned matrices can be too long for a
-    # time coordinate in memory, so they may also come as a Recording, a TimeSeries (units) or Traces (ROIs).
-    Result = xr.DataArray | Recording | TimeSeries | Traces
-
-
-# The arrays whose meaning NWB export knows, by their dimensions and their name.
-_KNOWN: dict[tuple, str] = {
-    ("time", "channel"): "lfp",
-    **dict.fromkeys([("time", "unit"), ("trial", "time", "unit")], "spike_count"),
-    **dict.fromkeys([("unit", "x"), ("unit", "x", "y")], "rate"),
-    **dict.fromkeys([("roi", "x"), ("roi", "x", "y"), ("trial", "time", "roi")], "activity"),
+_RATE_MAPS = ("rate", "rate_map", "Rate maps in Hz; NaN in unvisited bins")
+_TRACE_MAPS = ("activity", "activity", "Mean activity over space; NaN in unvisited bins")
+# The arrays whose meaning is known, by their dimensions: their name, their column and its description.
+_TABLES: dict[tuple, tuple[str, str, str]] = {
+    **dict.fromkeys([("unit", "x"), ("unit", "x", "y")], _RATE_MAPS),
+    **dict.fromkeys([("roi", "x"), ("roi", "x", "y")], _TRACE_MAPS),
+    ("trial", "time", "unit"): ("spike_count", "counts", "Aligned spike counts; NaN where missing"),
+    ("trial", "time", "roi"): ("activity", "activity", "Aligned activity; NaN where missing"),
 }
 
 
@@ -45,30 +42,16 @@ def add_result(draft: Draft, name: str, result: Result) -> None:
         _add_binned(draft, "ophys", name, result, "Mean activity as (time, roi)", result.unit, columns)
     elif not result.size:
         draft.warnings.append(f"The result {name!r} is empty, and was left out.")
-    elif result.dims not in _KNOWN or result.name not in (None, _KNOWN[result.dims]):
-        _add_any(draft, name, result)
-    elif result.dims == ("time", "channel"):
+    elif result.dims == ("time", "channel") and result.name in (None, "lfp"):
         add_result(draft, name, _as_recording(result))
-    elif result.dims == ("time", "unit"):
+    elif result.dims == ("time", "unit") and result.name in (None, "spike_count"):
         add_result(draft, name, _as_series(result))
-    elif result.dims in (("unit", "x"), ("unit", "x", "y")):
-        _add_table(draft, name, result, "rate_map", "Rate maps in Hz; NaN in unvisited bins", draft.units)
-    elif result.dims == ("trial", "time", "unit"):
-        _add_table(
-            draft, name, result, "counts", "Aligned spike counts; NaN where missing", draft.file.trials
-        )
-    elif result.dims in (("roi", "x"), ("roi", "x", "y")):
-        _add_table(draft, name, result, "activity", "Mean activity over space; NaN in unvisited bins", None)
-    else:
-        _add_table(draft, name, result, "activity", "Aligned activity; NaN where missing", draft.file.trials)
-
-
-def _add_any(draft: Draft, name: str, array: xr.DataArray) -> None:
-    """An array of any other computed table, with all its coordinates."""
-    array = array if array.ndim else array.expand_dims("row")
-    array = array.assign_attrs({str(key): one.item() for key, one in array.coords.items() if not one.ndim})
-    rows_of = {"unit": draft.units, "trial": draft.file.trials}.get(str(array.dims[0]))
-    _add_table(draft, name, array, "data", str(array.name or name), rows_of, with_texts=True)
+    elif (known := _TABLES.get(result.dims)) and result.name in (None, known[0]):
+        _add_table(draft, name, result, known[1], known[2], with_texts=False)
+    else:  # an array of any other computed table, with all its coordinates
+        array = result if result.ndim else result.expand_dims("row")
+        scalars = {str(key): one.item() for key, one in array.coords.items() if not one.ndim}
+        _add_table(draft, name, array.assign_attrs(scalars), "data", str(array.name or name), with_texts=True)
 
 
 def describe(what: str, details: Mapping[Any, Any]) -> str:
@@ -121,23 +104,16 @@ def _add_binned(
 
 
 def _add_table(
-    draft: Draft,
-    name: str,
-    array: xr.DataArray,
-    column: str,
-    what: str,
-    rows_of: Any,
-    with_texts: bool = False,
+    draft: Draft, name: str, array: xr.DataArray, column: str, what: str, with_texts: bool
 ) -> None:
     """A row for each unit, ROI or trial. What they share, such as bin centres, is a table of one row."""
     module = "ophys" if "roi" in array.dims else "ecephys"
     name, entry = draft.place(f"/processing/{module}", name, role="result")
     table, first = TableBuilder(DynamicTable, len(array), entry), str(array.dims[0])
+    rows_of = {"unit": draft.units, "trial": draft.file.trials}.get(first)
     if first == "roi":  # they may be in several tables, which a region cannot point into
         table.add_texts(first, "The ROI's table and row", [*map(draft.roi_label, array[first].values)])
-    elif (
-        rows_of is not None and first in array.coords
-    ):  # rows that are events, not trials, have no such numbers
+    elif rows_of is not None and first in array.coords:  # events, unlike trials, have no such numbers
         rows = array[first].values.astype(np.int64)
         table.add(first, f"The {first} of this row", rows, DynamicTableRegion, table=rows_of)
     table.add(column, f"{what}, as {array.dims[1:]}", streams.streamed(array.variable, compress=True))
@@ -148,13 +124,8 @@ def _add_table(
         axes.add("roi", "Each ROI's table and row", labels)
     for key, coordinate in array.coords.items():
         is_text = coordinate.dtype.kind not in "biuf"
-        if (
-            key == "roi"
-            or key == first
-            and rows_of is not None
-            or (is_text and not with_texts)
-            or not coordinate.ndim
-        ):
+        is_written = key == "roi" or (key == first and rows_of is not None)
+        if is_written or (is_text and not with_texts) or not coordinate.ndim:
             continue
         values = coordinate.values.astype(str).astype(object) if is_text else coordinate.values
         description = describe(f"{key}, along {coordinate.dims}", coordinate.attrs)

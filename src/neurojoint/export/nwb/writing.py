@@ -1,12 +1,9 @@
 """Assembles the file, and puts it in place only once it is whole."""
 
-from __future__ import annotations
-
 import os
 import uuid
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import pynwb
 
@@ -18,15 +15,12 @@ from neurojoint.fileio import nwb_manifest
 from neurojoint.fileio.durable import sync_path
 from neurojoint.records import FileArray, Session
 
-if TYPE_CHECKING:
-    from neurojoint.export.nwb.results import Result
-
 
 def write_nwb(
     session: Session,
     path: str | os.PathLike[str],
     *,
-    derived: Mapping[str, Result] | None = None,
+    derived: Mapping[str, results.Result] | None = None,
     details: Details | None = None,
     raw: bool = True,
     compress: bool = False,
@@ -80,7 +74,7 @@ def _files_in_use(session: Session) -> list[Path]:
     ]
 
 
-def _assemble(draft: Draft, derived: Mapping[str, Result], details: Details, raw: bool) -> None:
+def _assemble(draft: Draft, derived: Mapping[str, results.Result], details: Details, raw: bool) -> None:
     session = draft.session
     session_entry = metadata.start_file(draft, details)
     ephys.add_channels(draft)
