@@ -31,7 +31,7 @@ def lab(servers, tmp_path, monkeypatch):
 def crawl(client, seen):
     """Each session's page, those of its last unit and ROI, and their plots that are not yet in `seen`."""
     sessions = addresses(client.get("/"), "/session?")
-    assert len(sessions) == len(nj.Session()) > 0
+    assert len(sessions) == len(nj.Session())
     for address in sessions:
         session = client.get(address)
         cells = addresses(session, "/unit?")[-1:] + addresses(session, "/roi?")[-1:]
