@@ -134,16 +134,13 @@ def fill(lab, folder):
 def assert_usable(lab, folder):
     lab.connection._config.download_path = str(folder / "downloads")
     own = declare(nj.user_schema())
-    row = own.Scored.proj(..., "-attached").fetch1()
+    row = own.Scored.fetch1()
     assert {name: row[name] for name in VALUES} == VALUES
     assert bytes(row["raw"]) == bytes(range(256)) and row["code"].rstrip() == "ab"
     np.testing.assert_array_equal(row["packed"], [np.nan, -np.inf])
     assert np.asarray(row["states"]).tolist() == [0, 1, 2, 3, 4]
     assert row["linked"].read() == b"linked"
-    attached = lab.connection.query(f"SELECT attached FROM {own.Scored.full_table_name}").fetchone()[0]
-    assert bytes(attached) == b"note.txt\0attached"
-    if lab.server.backend == "mysql":  # DataJoint cannot fetch one from PostgreSQL
-        assert Path(own.Scored.fetch1("attached")).read_text() == "attached"
+    assert Path(row["attached"]).read_text() == "attached"
     inside = lab.connection.store.folder / row["folder"].path
     assert (inside / "a b.txt").read_text() == "inside" and (inside / "empty").is_dir()
     assert len(own.Scored & f"single * 1e0 = {float(np.float32(1234.5678))!r}") == 1
@@ -215,8 +212,7 @@ def test_a_members_classes_work_after_each_move_between_backends(labs, cli, tmp_
         done = cli("backup", file := tmp_path / f"{step}.zip")
         assert done.status == 0 and "4 tables of members" in done.err, done
         lab = labs(backend, prefix)
-        done = cli("restore", file)
-        assert (done.status, "cannot fetch an <attach>" in done.err) == (step, bool(step)), done
+        assert (done := cli("restore", file)).status == 0, done
         assert_usable(join(lab), tmp_path)
     assert cli("check").status == 0
 
@@ -235,6 +231,37 @@ def test_a_user_gets_their_tables_at_once(team, cli, tmp_path, restorer):
         team.log_in("bob").connection.query(f"DELETE FROM {name}")
     team.log_in("alice").store(spikes_only([1], name="later"))
     assert len(run_own_table_example()()) == 2
+
+
+@on_one_backend  # MariaDB's rights go by a schema's name
+def test_tables_restored_before_any_user_are_the_labs_and_then_their_owners(lab, cli, tmp_path, monkeypatch):
+    def add(name, role):
+        assert (done := cli("user", "add", name, "--role", role)).status == 0, done
+
+    lab.store(spikes_only([1, 1.001]))
+    run_own_table_example()
+    owner = lab.connection.login_name()
+    assert cli("backup", file := tmp_path / "lab.zip").status == 0
+    lab = Team(lab.server, "own_later", tmp_path, monkeypatch)  # which has never had a user
+    assert cli("restore", file, "--owner", f"{owner}=late").status == 0
+    monkeypatch.setenv("NEUROJOINT_NEW_PASSWORD", PASSWORD)
+    add("early", "admin")
+    add("second", "member")
+    for adder in (None, "early"):
+        if adder:
+            lab.log_in(adder)
+            add("late", "member")
+        lab.log_in("second")
+        assert (done := cli("backup", file, "--overwrite")).status == 0 and "1 table of" in done.err, done
+        assert cli("gc").status == 0
+    lab.log_in("late").store(spikes_only([1], name="later"))
+    bursts = run_own_table_example().full_table_name
+    lab.connection.query(f"ALTER TABLE {bursts} ADD COLUMN more int")
+    assert lab.log_in("early").connection.query(f"DELETE FROM {bursts}").rowcount == 2
+    listed = cli("user", "list", "--json")
+    assert [row["role"] for row in listed.json()] == ["admin", "member", "member"]
+    assert "exactly" not in listed.err
+    assert not layout.holds(lab.connection, "pg_has_role('late', 'USAGE')")
 
 
 @on_one_backend

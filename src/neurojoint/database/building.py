@@ -8,12 +8,12 @@ import json
 from collections.abc import Iterable
 
 from datajoint import lineage
-from datajoint.errors import AccessError
 
-from neurojoint.database import accounts, grants, layout, roles
+from neurojoint.database import accounts, layout, roles
 from neurojoint.database.blueprints import TYPES, Blueprint, Column
 from neurojoint.database.connection import Connection
 from neurojoint.database.describing import LINEAGE
+from neurojoint.database.grants_postgresql import give_user_schema
 from neurojoint.database.layout import TableName
 from neurojoint.database.plainrows import Unfit
 
@@ -24,11 +24,6 @@ _ENUM_LABELS = """
 _TYPE_OF = """
     SELECT nspname, typname FROM pg_attribute JOIN pg_type t ON t.oid = atttypid
     JOIN pg_namespace s ON s.oid = typnamespace WHERE attrelid = %s::regclass AND attname = %s"""
-_MADE_BY_ME = """
-    SELECT 'TABLE', relname FROM pg_class JOIN pg_namespace s ON s.oid = relnamespace
-    WHERE nspname = %(schema)s AND relkind = 'r' AND pg_get_userbyid(relowner) = current_user
-    UNION ALL SELECT 'TYPE', typname FROM pg_type JOIN pg_namespace s ON s.oid = typnamespace
-    WHERE nspname = %(schema)s AND typtype = 'e' AND pg_get_userbyid(typowner) = current_user"""
 
 
 def create_table(connection: Connection, blueprint: Blueprint) -> None:
@@ -133,28 +128,11 @@ def hand_over(connection: Connection, schema: str) -> None:
     """
     if not layout.is_postgresql(connection):
         return
-    grants.let_the_lab_read(connection, schema)
-    quote = connection.quote
-    sql = "SELECT pg_get_userbyid(nspowner) FROM pg_namespace WHERE nspname = %s"
-    (owner,) = connection.query(sql, (connection.schema_name("meta"),)).fetchone()
-    if roles.is_user_schema(connection, schema):
-        _attempt(connection, f"ALTER SCHEMA {quote(schema)} OWNER TO {quote(owner)}")
-    for name, account in accounts.accounts(connection).items():
-        is_theirs = account.role != roles.READER and roles.user_schema_name(connection, name) == schema
-        if is_theirs and layout.holds(connection, "EXISTS (SELECT FROM pg_roles WHERE rolname = %s)", name):
-            owner = name
-            connection.query(f"GRANT USAGE, CREATE ON SCHEMA {quote(schema)} TO {quote(owner)}")
-    for kind, made in connection.query(_MADE_BY_ME, {"schema": schema}).fetchall():
-        # A lab's admin may not act for a member, but may share all that is their own.
-        if not _attempt(connection, f"ALTER {kind} {quote(schema, made)} OWNER TO {quote(owner)}"):
-            connection.query(f"GRANT ALL ON {kind} {quote(schema, made)} TO {quote(owner)}")
-
-
-def _attempt(connection: Connection, statement: str) -> bool:
-    connection.query("SAVEPOINT handing_over")
-    try:
-        connection.query(f"{statement}; RELEASE handing_over")
-    except AccessError:
-        connection.query("ROLLBACK TO handing_over; RELEASE handing_over")
-        return False
-    return True
+    users = (
+        name
+        for name, account in accounts.accounts(connection).items()
+        if account.role != roles.READER
+        and roles.user_schema_name(connection, name) == schema
+        and layout.holds(connection, "EXISTS (SELECT FROM pg_roles WHERE rolname = %s)", name)
+    )
+    give_user_schema(connection, schema, next(users, None))

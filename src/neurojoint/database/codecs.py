@@ -1,6 +1,6 @@
 """Holds DataJoint's own codecs, which fill members' tables, to the rules of the store.
 
-DataJoint has no hook for this, so two of its names are wrapped. Any other store passes through untouched.
+DataJoint has no hook for this, so three of its names are wrapped. Any other store passes through untouched.
 """
 
 from collections.abc import Iterator
@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from datajoint import hash_registry
+from datajoint.builtin_codecs.attach import AttachCodec
 from datajoint.builtin_codecs.npy import NpyCodec
 from datajoint.storage import StorageBackend
 
@@ -98,5 +99,14 @@ def _decode(codec: NpyCodec, stored: dict, *, key: dict | None = None, context: 
     return reference
 
 
+_plain_unpack = AttachCodec.decode
+
+
+def _unpack(codec: AttachCodec, stored: Any, *, key: dict | None = None, context: dict | None = None) -> str:
+    """PostgreSQL's driver gives a memoryview, which DataJoint takes for bytes."""
+    return _plain_unpack(codec, bytes(stored), key=key, context=context)
+
+
+setattr(AttachCodec, "decode", _unpack)  # noqa: B010
 setattr(hash_registry, "StorageBackend", _backend)  # noqa: B010
 setattr(NpyCodec, "decode", _decode)  # noqa: B010

@@ -2,6 +2,8 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import psycopg2.errors
 import psycopg2.extensions
@@ -12,17 +14,19 @@ from neurojoint.database import postgresql_acl as acl
 from neurojoint.database.accounts import Account, Grant, Grantor, Holdings
 from neurojoint.database.connection import Connection
 from neurojoint.database.layout import TableName
-from neurojoint.database.roles import ADMIN, MEMBER, READER, ROLES, user_schema_name
+from neurojoint.database.roles import ADMIN, MEMBER, READER, ROLES, is_user_schema, user_schema_name
 from neurojoint.errors import NeurojointError
 
-_OWNED_BY_OTHERS = """
-    SELECT 'TABLE', relname FROM pg_class t JOIN pg_namespace s ON s.oid = relnamespace
-    WHERE nspname = %(schema)s AND relkind IN ('r', 'p', 'v', 'm') AND pg_get_userbyid(relowner) <> %(owner)s
-    UNION ALL SELECT 'TYPE', typname FROM pg_type t JOIN pg_namespace s ON s.oid = typnamespace
-    WHERE nspname = %(schema)s AND typtype = 'e' AND pg_get_userbyid(typowner) <> %(owner)s"""
+_CONTENTS = """
+    SELECT 'TABLE', relname, pg_get_userbyid(relowner) FROM pg_class
+    JOIN pg_namespace s ON s.oid = relnamespace
+    WHERE nspname = %(schema)s AND relkind IN ('r', 'p', 'v', 'm')
+    UNION ALL SELECT 'TYPE', typname, pg_get_userbyid(typowner) FROM pg_type
+    JOIN pg_namespace s ON s.oid = typnamespace WHERE nspname = %(schema)s AND typtype = 'e'"""
 _OWN_TABLES = """
     SELECT relname FROM pg_class t JOIN pg_namespace s ON s.oid = relnamespace
     WHERE nspname = %s AND relkind IN ('r', 'p', 'v', 'm') AND pg_has_role(relowner, 'USAGE')"""
+_SHARED = {READER: "SELECT, REFERENCES", ADMIN: "ALL"}
 _GROUPS_OF = "SELECT pg_get_userbyid(roleid) FROM pg_auth_members WHERE pg_get_userbyid(member) = %s"
 
 
@@ -42,15 +46,75 @@ def share_user_schema(connection: Connection, schema: str, user: str | None = No
     if not _role_exists(connection, groups[READER]):
         return
     maker = f"FOR ROLE {quote(user)}" if user else ""
-    tables = [quote(schema, name) for (name,) in connection.query(_OWN_TABLES, (schema,))]
-    for rights, group in (("SELECT, REFERENCES", quote(groups[READER])), ("ALL", quote(groups[ADMIN]))):
-        connection.query(
-            f"ALTER DEFAULT PRIVILEGES {maker} IN SCHEMA {quote(schema)} GRANT {rights} ON TABLES TO {group}"
-        )
-        if tables:
-            connection.query(f"GRANT {rights} ON {', '.join(tables)} TO {group}")
+    for role, rights in _SHARED.items():
+        grant = f"GRANT {rights} ON TABLES TO {quote(groups[role])}"
+        connection.query(f"ALTER DEFAULT PRIVILEGES {maker} IN SCHEMA {quote(schema)} {grant}")
+    _share_present_tables(connection, schema)
+
+
+def _share_present_tables(connection: Connection, schema: str) -> None:
+    groups, quote = _groups(connection), connection.quote
+    if tables := [quote(schema, name) for (name,) in connection.query(_OWN_TABLES, (schema,))]:
+        for role, rights in _SHARED.items():
+            connection.query(f"GRANT {rights} ON {', '.join(tables)} TO {quote(groups[role])}")
     if layout.holds(connection, "has_schema_privilege(%s, 'USAGE WITH GRANT OPTION')", schema):
         connection.query(f"GRANT USAGE ON SCHEMA {quote(schema)} TO {quote(groups[READER])}")
+
+
+def give_user_schema(connection: Connection, schema: str, user: str | None = None) -> None:
+    """Gives what this account has made or may give away there to `user`, or else to the lab's admins.
+
+    Call it inside a transaction.
+    """
+    quote, admins = connection.quote, _groups(connection)[ADMIN]
+    if not _role_exists(connection, admins):
+        return  # the first `user add` comes back to it
+    if is_user_schema(connection, schema):
+        _attempt(connection, f"ALTER SCHEMA {quote(schema)} OWNER TO {quote(admins)}")
+    _share_present_tables(connection, schema)
+    (me,) = connection.query("SELECT current_user").fetchone()
+    given = [
+        f"{kind} {quote(schema, name)}"
+        for kind, name, owner in connection.query(_CONTENTS, {"schema": schema}).fetchall()
+        if (owner != user and _may_act_for(connection, owner) if user else owner == me)
+    ]
+    heir = user or admins
+    if user:
+        connection.query(f"GRANT USAGE, CREATE ON SCHEMA {quote(schema)} TO {quote(user)}")
+    with _acting_for(connection, heir, if_needed=bool(given)):
+        for one in given:
+            if not _attempt(connection, f"ALTER {one} OWNER TO {quote(heir)}"):
+                connection.query(f"GRANT ALL ON {one} TO {quote(heir)}")
+        if user and _may_act_for(connection, user):
+            share_user_schema(connection, schema, user)  # the former owner's rights went with the tables
+
+
+@contextmanager
+def _acting_for(connection: Connection, name: str, *, if_needed: bool) -> Iterator[None]:
+    """Only a member of a role may give it a table. A lab's admin may join the accounts that they made."""
+    role = connection.quote(name)
+    has_joined = (
+        if_needed
+        and not _may_act_for(connection, name)
+        and _attempt(connection, f"GRANT {role} TO CURRENT_USER")
+    )
+    yield  # after an error, the rollback undoes it
+    if has_joined:
+        connection.query(f"REVOKE {role} FROM CURRENT_USER")
+
+
+def _may_act_for(connection: Connection, name: str) -> bool:
+    return layout.holds(connection, "pg_has_role(%s, 'USAGE')", name)
+
+
+def _attempt(connection: Connection, statement: str) -> bool:
+    connection.query("SAVEPOINT attempt")
+    try:
+        connection.query(f"{statement}; RELEASE attempt")
+    except (AccessError, psycopg2.errors.DependentObjectsStillExist, psycopg2.errors.InvalidGrantOperation):
+        connection.query("ROLLBACK TO attempt; RELEASE attempt")
+        return False
+    return True
 
 
 class PostgreSQLGrantor(Grantor):
@@ -134,6 +198,12 @@ class PostgreSQLGrantor(Grantor):
         ):
             self._take_from_everyone("CREATE ON SCHEMA public", first_user)
         self.cover_new_tables([])
+        own = user_schema_name(self.connection, self.connection.login_name())
+        for schema in self._lab_schemas():  # such as those of a restore that came before any user
+            if schema == own:
+                share_user_schema(self.connection, schema)
+            elif is_user_schema(self.connection, schema) and self._may_enter(schema):
+                give_user_schema(self.connection, schema)
 
     def _take_from_everyone(self, right: str, first_user: str) -> None:
         """PostgreSQL gives it to every account, readers included. Others that have it by now keep it."""
@@ -177,13 +247,10 @@ class PostgreSQLGrantor(Grantor):
             self._attempt(f"ALTER {defaults} REVOKE ALL ON TABLES FROM {user}")
 
     def _attempt(self, statement: str) -> bool:
-        self.connection.query("SAVEPOINT attempt")
-        try:
-            self.connection.query(f"{statement}; RELEASE attempt")
-        except (AccessError, psycopg2.errors.DependentObjectsStillExist):
-            self.connection.query("ROLLBACK TO attempt; RELEASE attempt")
-            return False
-        return True
+        return _attempt(self.connection, statement)
+
+    def _may_enter(self, schema: str) -> bool:
+        return self._holds("has_schema_privilege(%s, 'USAGE')", schema)
 
     def _lab_schemas(self) -> list[str]:
         return list(filter(self.is_lab_schema, layout.schemas(self.connection)))
@@ -197,14 +264,9 @@ class PostgreSQLGrantor(Grantor):
         return self.connection._conn.server_version >= 160000
 
     def _open_user_schema(self, name: str, schema: str) -> None:
-        query, quoted = self.connection.query, self._quote(schema)
-        query(f"CREATE SCHEMA IF NOT EXISTS {quoted} AUTHORIZATION {self._group(ADMIN)}")
-        self._attempt(f"ALTER SCHEMA {quoted} OWNER TO {self._group(ADMIN)}")  # it may be an earlier lab's
-        query(f"GRANT USAGE ON SCHEMA {quoted} TO {self._group(READER)}")
-        query(f"GRANT USAGE, CREATE ON SCHEMA {quoted} TO {self._quote(name)}")
-        self._hand_over(schema, name)
-        if self._may_act_for(name):
-            share_user_schema(self.connection, schema, name)
+        owner = f"AUTHORIZATION {self._group(ADMIN)}"
+        self.connection.query(f"CREATE SCHEMA IF NOT EXISTS {self._quote(schema)} {owner}")
+        give_user_schema(self.connection, schema, name)
 
     def _close_user_schema(self, name: str, schema: str) -> None:
         query, quoted, user = self.connection.query, self._quote(schema), self._quote(name)
@@ -216,13 +278,13 @@ class PostgreSQLGrantor(Grantor):
             query(f"ALTER {defaults} REVOKE ALL ON TABLES FROM {both}")
 
     def _hand_over(self, schema: str, owner: str) -> None:
-        for kind, name in self.connection.query(
-            _OWNED_BY_OTHERS, {"schema": schema, "owner": owner}
-        ).fetchall():
-            self.connection.query(f"ALTER {kind} {self._quote(schema, name)} OWNER TO {self._quote(owner)}")
+        query = self.connection.query
+        for kind, name, present_owner in query(_CONTENTS, {"schema": schema}).fetchall():
+            if present_owner != owner:
+                query(f"ALTER {kind} {self._quote(schema, name)} OWNER TO {self._quote(owner)}")
 
     def _may_act_for(self, name: str) -> bool:
-        return self._holds("pg_has_role(%s, 'USAGE')", name)
+        return _may_act_for(self.connection, name)
 
     def _holds(self, condition: str, *values: str) -> bool:
         return layout.holds(self.connection, condition, *values)

@@ -37,9 +37,7 @@ class _Section(Checked):
 def _unfetchable(column: Column, text: str) -> str | None:
     if column.type == "json" and text.startswith('"'):
         return "a json value that is a bare string"
-    return (
-        "a uuid" if column.type == "uuid" else "an <attach>" if column.declared_type == "<attach>" else None
-    )
+    return "a uuid" if column.type == "uuid" else None
 
 
 class OwnRestore:
