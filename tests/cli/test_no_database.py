@@ -26,6 +26,7 @@ def assert_nothing_is_there(cli, expected, folder):
     results, given = answers(cli)
     assert given == expected
     assert all(result.status == 0 and "There is no database" in result.err for result in results)
+    assert cli("user", "list", "--json").json() == []
     session = cellexplorer.write(simulate("rat1", "a", duration=10), folder / "a", wideband=False)
     assert cli("ingest", session, "--dry-run").status == 0
     for command in (
@@ -34,6 +35,7 @@ def assert_nothing_is_there(cli, expected, folder):
         ("plot", "Unit", "--out", folder / "a.png"),
         ("delete", "a", "--yes"),
         ("store", "show"),
+        ("user", "remove", "alice"),
     ):
         result = cli(*command)
         assert result.status == 1 and "There is no database" in result.err, result

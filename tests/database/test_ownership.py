@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import socket
 import subprocess
 import time
 import unicodedata
@@ -15,7 +16,7 @@ from support.sessions import spikes_only
 from support.team import PASSWORD, Team
 
 import neurojoint as nj
-from neurojoint.database import ownership
+from neurojoint.database import embedded, ownership
 from neurojoint.database.embedded import program
 from neurojoint.database.store import MARKER, StoreAway
 from neurojoint.lab import activation
@@ -57,6 +58,9 @@ def test_copies_on_postgresql_leave_the_store_to_the_original(database, server, 
     dump = subprocess.check_output([program("pg_dump"), "-Fc", url("original")])
     subprocess.run([program("pg_restore"), "-d", url("loaded")], input=dump, check=True)
     enter(monkeypatch, lab, url("original")).store(spikes_only([2], name="day2"))
+    assert cli("backup", nightly := tmp_path / "nightly.zip").status == 0
+    enter(monkeypatch, lab, url("cloned"))
+    assert "is a copy" in cli("backup", nightly, "--overwrite").err
     for _ in ("with its record", "without"):
         for copy in ("cloned", "loaded"):
             assert_is_a_guest(enter(monkeypatch, lab, url(copy)), cli)
@@ -146,6 +150,39 @@ def test_a_copied_home_owns_only_a_store_that_was_copied_with_it(cli, monkeypatc
             server.stop()
 
 
+def test_a_home_keeps_its_outside_store_through_an_upgrade_and_a_move(cli, monkeypatch, tmp_path_factory):
+    top = tmp_path_factory.mktemp("moved")
+    monkeypatch.setenv("NEUROJOINT_STORE", str(top / "store"))
+    with monkeypatch.context() as patch:
+        patch.setattr(embedded, "MAJOR_VERSION", "16")
+        patch.setattr(
+            embedded, "program", (program("postgres").parents[2] / "pginstall/bin/postgres").with_name
+        )
+        server = Postgres(top / "a")
+    try:
+        lab = Lab(server, "kept", top).enter(monkeypatch)
+        lab.store(spikes_only([1]))
+        assert cli("backup", nightly := top / "nightly.zip").status == 0
+        activation.disconnect()
+        server.stop()
+        server = Postgres((top / "a").rename(top / "b"))
+        monkeypatch.setattr(socket, "gethostname", lambda: "renamed")
+        monkeypatch.setenv("NEUROJOINT_HOME", str(server.home))
+        assert cli("delete", "day1", "--yes").status == 0 and cli("gc", "--json").json()["files"]
+        lab.connection = activation.connect()
+        lab.store(spikes_only([1]))
+        assert cli("backup", nightly, "--overwrite").status == 0
+
+        # As a copy on another machine finds it, whose home has the same path.
+        password = server.embedded.folder / "password"
+        os.replace(shutil.copy2(password, top / "copied"), password)
+        monkeypatch.setattr(socket, "gethostname", lambda: "desktop")
+        assert_is_a_guest(lab, cli)
+    finally:
+        activation.disconnect()
+        server.stop()
+
+
 @on_postgresql
 def test_an_unnamed_store_is_announced_and_can_be_moved(server, cli, caplog, monkeypatch, tmp_path):
     lab = Team(server, "unnamed", tmp_path, monkeypatch)
@@ -158,9 +195,14 @@ def test_an_unnamed_store_is_announced_and_can_be_moved(server, cli, caplog, mon
     assert "missing or incomplete" in cli("store", "set", new).err
     old.prove()
     shutil.copytree(old.folder, new / old.database_id, dirs_exist_ok=True)
+    (old.folder / "protocol.txt").write_text("of a <filepath>")
+    assert "such as protocol.txt" in cli("store", "set", new).err
+    shutil.copy(old.folder / "protocol.txt", new / old.database_id)
     assert cli("store", "set", new).status == 0
     with pytest.raises(StoreAway, match="has moved"):  # for a worker that still runs
         old.prove()
+    shutil.copytree(old.folder, new / old.database_id, dirs_exist_ok=True)  # once too often
+    assert "store claim" in cli("gc").err and cli("store", "claim", "--yes").status == 0
     (tmp_path / "alias").symlink_to(new)
     assert cli("store", "set", tmp_path / "alias").status == 0
     shown = cli("store", "show", "--json").json()

@@ -96,7 +96,10 @@ def list_users(as_json: AsJson = False) -> None:
     from neurojoint.lab import activation
     from neurojoint.upkeep import users
 
-    rows, notes = users.list_users(activation.connect())
+    rows: list[dict[str, str | None]] = []
+    notes: list[str] = []
+    with activation.unless_new(say):
+        rows, notes = users.list_users(activation.connect_existing())
     if as_json:
         print_json(rows)
     else:
@@ -113,7 +116,7 @@ def remove(name: UserName) -> None:
     from neurojoint.lab import activation
     from neurojoint.upkeep.users import remove_user
 
-    if remove_user(activation.connect(), name):
+    if remove_user(activation.connect_existing(), name):
         say(f"Removed {name}.")
     else:
         say(f"{name} has no rights in this lab now. The account stays, as it may be in use elsewhere.")

@@ -5,7 +5,7 @@ signs of the server and of the place on it. Only a database that shows them may 
 """
 
 import json
-import os
+import socket
 import threading
 from contextlib import suppress
 from pathlib import Path
@@ -21,6 +21,7 @@ Signs = dict[str, list[str]]
 _RECORD = "neurojoint-owner"
 _MOVED = "moved to"
 _AT_HOME = "holds its store"
+_FILES = "home's files"  # which a move keeps, and a copy does not
 _CLOCK_SLACK = 2.0  # seconds
 _asking = threading.RLock()  # a restore writes from several threads
 
@@ -33,6 +34,8 @@ def require_owner(connection: Connection, store: Store, *, record: bool = True) 
             store.prove_present()
             if not _made_the_store(connection, store, own):
                 raise _foreign(store, "names no owner, and this database looks like a copy")
+        elif recorded.get(_MOVED) == [store.location]:
+            raise _foreign(store, f"has been overwritten with the {_RECORD} file of its former place")
         elif _MOVED in recorded:
             raise StoreAway(
                 f"{store.location}: the store has moved to {recorded[_MOVED][0]}. Start again, and "
@@ -49,7 +52,36 @@ def require_owner(connection: Connection, store: Store, *, record: bool = True) 
 def _agree(own: Signs, recorded: Signs) -> bool:
     if _AT_HOME in own.get("home", ()) and _AT_HOME in recorded.get("home", ()):
         own = {"prefix": own["prefix"]}  # the home's own store, also after its server has been made anew
-    return all(set(signs) & set(recorded.get(kind, signs)) for kind, signs in own.items())
+    return are_of_one_database(own, recorded)
+
+
+def are_of_one_database(own: Signs, recorded: Signs) -> bool:
+    if _is_the_very_home(own, recorded):
+        own = {"prefix": own["prefix"]}  # an upgrade renews the server's signs
+    return all(
+        (set(signs) - {_AT_HOME}) & set(recorded.get(kind, signs))
+        for kind, signs in own.items()
+        if kind != _FILES
+    )
+
+
+def _is_the_very_home(own: Signs, recorded: Signs) -> bool:
+    """Its files are the same ones, whatever its path and its host are called now."""
+    if not (own.get(_FILES) and own[_FILES] == recorded.get(_FILES) and recorded.get("home")):
+        return False
+    here, there = (_birthmark(Path(signs["home"][0].partition(":")[2])) for signs in (own, recorded))
+    with suppress(OSError):  # a snapshot has the same numbers, but leaves the original in its place
+        return there.samefile(here) or _number_of(there) != own[_FILES][0]
+    return True
+
+
+def _birthmark(home: Path) -> Path:
+    return home / "postgres" / "password"  # written once, and kept by an upgrade
+
+
+def _number_of(file: Path) -> str:
+    status = file.stat()
+    return f"{status.st_ino} of {int(status.st_mtime)}"
 
 
 def is_owner(connection: Connection, store: Store) -> bool:
@@ -81,9 +113,16 @@ def recorded_signs(store: Store) -> Signs | None:
         return None
     with suppress(ValueError):
         signs = json.loads(content)
-        if signs and isinstance(signs, dict) and all(isinstance(some, list) for some in signs.values()):
+        if are_signs(signs):
             return signs
     raise _foreign(store, f"has a damaged {_RECORD} file")
+
+
+def are_signs(value: object) -> bool:
+    kinds = value.values() if isinstance(value, dict) else ()
+    return bool(kinds) and all(
+        isinstance(signs, list) and signs and all(isinstance(sign, str) for sign in signs) for signs in kinds
+    )
 
 
 def own_signs(connection: Connection, store: Store) -> Signs:
@@ -94,7 +133,8 @@ def own_signs(connection: Connection, store: Store) -> Signs:
         # A copy of a home is the same server in all else. If the store is inside, it was copied along.
         home = connection.settings.home.resolve()
         is_inside = store.folder and store.folder.resolve().is_relative_to(home)
-        signs["home"] = [str(home), *[_AT_HOME] * bool(is_inside)]
+        signs["home"] = [f"{socket.gethostname()}:{home}", *[_AT_HOME] * bool(is_inside)]
+        signs[_FILES] = [_number_of(_birthmark(home))]
     return signs
 
 
@@ -152,7 +192,7 @@ def _made_the_store(connection: Connection, store: Store, own: Signs) -> bool:
 
 
 def _home_made_at(home: Path) -> float:
-    return os.stat(home / "postgres" / "password").st_ctime  # written once, and no copy keeps this date
+    return _birthmark(home).stat().st_ctime  # no copy keeps this date
 
 
 def _record(store: Store, signs: Signs) -> None:

@@ -134,7 +134,7 @@ def _write(
         "format_version": version,
         "made_by": f"neurojoint {__version__}",
         "made_at": now.isoformat(timespec="seconds"),
-        **replacing.identity(known, now),
+        **replacing.identity(connection, known, now),
         "tables": entries,
         "own": own_part,
         "left_out": sorted(own.left_out),

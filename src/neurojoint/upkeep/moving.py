@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from neurojoint.database import metadata, ownership, roles, storefiles
 from neurojoint.database.connection import Connection
-from neurojoint.database.store import BATCHES, Store
+from neurojoint.database.store import Store
 from neurojoint.errors import NeurojointError
-from neurojoint.upkeep.garbage import DATAJOINT_FOLDER, store_to_oneself
+from neurojoint.upkeep.garbage import store_to_oneself
 
 
 def recorded_location(connection: Connection) -> str:
@@ -48,5 +48,8 @@ def _hand_over(connection: Connection, old: Store, new: Store) -> None:
 
 
 def _files(store: Store) -> set[tuple[str, int]]:
-    folders = (BATCHES, DATAJOINT_FOLDER, "_hash")
-    return {(file.path, file.size) for folder in folders for file in storefiles.list_files(store, folder)}
+    """A <filepath> may be anywhere in the store."""
+    found = {(file.path.lstrip("/"), file.size) for file in storefiles.list_files(store, "")}
+    return {
+        (path, size) for path, size in found if not (path.startswith("neurojoint-") or path.endswith("/"))
+    }

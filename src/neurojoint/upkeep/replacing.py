@@ -6,7 +6,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from neurojoint.database import metadata
+from neurojoint.database import metadata, ownership
 from neurojoint.database.connection import Connection
 from neurojoint.database.store import BATCHES
 from neurojoint.errors import InputError
@@ -23,10 +23,15 @@ def record_descent(connection: Connection, manifest: dict[str, Any]) -> None:
     metadata.write(connection, **{_FOREBEARS: json.dumps(dict([*line, (_id(manifest), _moment(manifest))]))})
 
 
-def identity(known: dict[str, str], now: datetime.datetime) -> dict[str, Any]:
+def identity(connection: Connection, known: dict[str, str], now: datetime.datetime) -> dict[str, Any]:
     """What a manifest says of where it comes from."""
     forebears = json.loads(known.get(_FOREBEARS, "{}"))
-    return {"database_id": known["database_id"], "moment": now.timestamp(), _FOREBEARS: forebears}
+    return {
+        "database_id": known["database_id"],
+        "signs": ownership.own_signs(connection, connection.store),
+        "moment": now.timestamp(),
+        _FOREBEARS: forebears,
+    }
 
 
 def refuse_a_loss(path: Path, new: zipfile.ZipFile) -> None:
@@ -57,10 +62,18 @@ def _loss(old_zip: zipfile.ZipFile, new_zip: zipfile.ZipFile) -> str | None:
         is_that_backup = left_at is not None and (_id(old) or _moment(old) == left_at)
         if not (is_that_backup or not _id(old) and _marks(old_zip) & _marks(new_zip)):
             return "it is a backup of another database"
+    elif _is_a_copy(old, new) and _marks(old_zip) - _marks(new_zip):
+        return "it holds data that this database lacks, and one of the two databases is a copy"
     whole = {".".join(table["table"]) for table in _own_tables(old)} - set(archive.names(old, "incomplete"))
     if lost := whole & set(archive.names(new, "incomplete")):
         return f"it holds all of {min(lost)}, and the new backup would not ({new['gaps'][min(lost)]})"
     return None
+
+
+def _is_a_copy(old: dict[str, Any], new: dict[str, Any]) -> bool:
+    """A copy has the id of its original."""
+    signs = old.get("signs", {})
+    return ownership.are_signs(signs) and not ownership.are_of_one_database(new["signs"], signs)
 
 
 def _marks(zipped: zipfile.ZipFile) -> set[str | bytes]:
