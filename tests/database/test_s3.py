@@ -20,6 +20,7 @@ import neurojoint as nj
 from neurojoint.database import s3, storefiles
 from neurojoint.database.store import Batch, Store
 from neurojoint.records import LazyArray
+from neurojoint.upkeep import moving
 
 
 @pytest.fixture(scope="module")
@@ -202,3 +203,14 @@ def test_a_groups_folder_works_for_each_member_whatever_the_umask():
             assert store.reference(second[2]).load().tolist() == [0, 1]
         assert len(list(store.folder.glob("batches/*/*"))) == 40
         assert not any(path.stat().st_mode & 0o007 for path in store.folder.rglob("*"))
+
+
+def test_a_copy_of_the_store_in_a_bucket_lists_the_same_files(bucket, tmp_path):
+    on_disk, in_bucket = Store(str(tmp_path), "copied"), Store("s3://lab/moved", "copied")
+    for store in (on_disk, in_bucket):
+        store.create()
+        store.write_file("protocol.txt", b"linked")
+    array = stored(on_disk, np.arange(3))
+    assert moving._files(on_disk) - moving._files(in_bucket) == {(array["path"], array["size"])}
+    in_bucket.write_file(array["path"], on_disk.read_file(array["path"]))
+    assert moving._files(on_disk) == moving._files(in_bucket) > {("protocol.txt", 6)}
