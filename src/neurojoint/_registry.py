@@ -1,5 +1,6 @@
 """The one place where tables reach upward. Each operation is imported when it is first called."""
 
+from functools import partial
 from typing import Any
 
 from neurojoint.database.tables.registry import OPERATIONS
@@ -18,9 +19,16 @@ def _plot(*arguments: Any, **options: Any) -> Any:
 
 
 def _delete(*arguments: Any) -> int:
-    from neurojoint.lab.removal import delete_rows
+    from neurojoint.lab.deleting import delete_rows
 
     return delete_rows(*arguments)
 
 
+def _annotating(name: str, *arguments: Any) -> Any:
+    from neurojoint.lab import by_hand
+
+    return getattr(by_hand, name)(*arguments)
+
+
 OPERATIONS.update(where=_where, plot=_plot, delete=_delete)
+OPERATIONS.update({name: partial(_annotating, name) for name in ("annotate", "undo", "update", "insert")})

@@ -16,7 +16,20 @@ from neurojoint.lab import activation
 
 PACKAGE = Path(nj.__file__).parent
 # What a table gives to the package itself, and not to users.
-HOOKS = {"compute", "inputs", "job_keys", "job_lock", "make", "nwb_results", "run_job", "stamped"}
+HOOKS = {
+    "current_inputs",
+    "inputs_key",
+    "matching",
+    "summary_columns",
+    "compute",
+    "inputs",
+    "job_keys",
+    "job_lock",
+    "make",
+    "nwb_results",
+    "run_job",
+    "stamped",
+}
 
 
 def public_callables():

@@ -10,7 +10,7 @@ import pytest
 
 import neurojoint as nj
 from neurojoint.database.writing import Write
-from neurojoint.ingest import loader
+from neurojoint.ingest import reading
 from neurojoint.schemas import catalog
 from neurojoint.simulate import cellexplorer, nwb
 from neurojoint.simulate.experiment import simulate
@@ -159,14 +159,14 @@ def test_flags_win_over_settings_files(database, cli, tmp_path):
 
 def test_a_source_that_changes_while_it_is_read_is_not_stored(database, tmp_path, monkeypatch):
     folder = write(tmp_path)
-    real = loader.normalize
+    real = reading.normalize
 
     def copy_goes_on(*arguments):
         with next(folder.glob("*.dat")).open("ab") as file:
             file.write(bytes(8))
         real(*arguments)
 
-    monkeypatch.setattr(loader, "normalize", copy_goes_on)
+    monkeypatch.setattr(reading, "normalize", copy_goes_on)
     assert "changed while" in nj.ingest_sessions(folder)[0].error and not nj.Session()
 
 

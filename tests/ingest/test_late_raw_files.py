@@ -13,8 +13,9 @@ def test_its_arrival_and_growth_change_the_session(database, cli, tmp_path):
     folder.session({"fileName": "raw/continuous.bin"})
     assert ingest()["status"] == "ingested" and ingest()["status"] == "unchanged"
     (folder / "raw").mkdir()
-    for n_samples in (100, 200):
-        (folder / "raw/continuous.bin").write_bytes(bytes(8 * n_samples))
-        assert "--replace" in ingest()["error"]
-        assert ingest("--replace")["status"] == "replaced" and ingest()["status"] == "unchanged"
-        assert nj.Recording().fetch1("n_samples") == n_samples
+    (folder / "raw/continuous.bin").write_bytes(bytes(8 * 100))
+    assert ingest()["status"] == "updated" and nj.Recording().fetch1("n_samples") == 100
+    (folder / "raw/continuous.bin").write_bytes(bytes(8 * 200))
+    assert "--replace" in ingest()["error"]
+    assert ingest("--replace")["status"] == "replaced" and ingest()["status"] == "unchanged"
+    assert nj.Recording().fetch1("n_samples") == 200

@@ -1,7 +1,9 @@
 """A neurojoint database for a test, in this process and for the commands that it starts."""
 
+import copy
 import json
 import os
+import secrets
 import shutil
 import subprocess
 import sys
@@ -12,7 +14,7 @@ import datajoint as dj
 
 from neurojoint.ingest.discovery import Found
 from neurojoint.ingest.loader import Loader
-from neurojoint.ingest.reader import Options, Source
+from neurojoint.ingest.reader import Source
 from neurojoint.ingest.report import IngestReport
 from neurojoint.lab import activation
 from neurojoint.schemas import catalog
@@ -44,17 +46,23 @@ class Lab:
                 keep = " WHERE params <> 'default'" if table in catalog.parameter_tables() else ""
                 self.connection.query(f"DELETE FROM {table.full_table_name}{keep}")
 
-    def store(self, record, *, replace=False, **options):
+    def store(self, record, **options):
         """Loads a records.Session as if a reader had returned it, and gives its key."""
-        self._stored += 1
-        file = self.folder / f"record-{self._stored}"
-        file.write_text(str(self._stored))
-        found = Found("test", Source(name=record.name, path=file, files=(file,)))
-        report = IngestReport(path=str(file))
-        Loader(self.connection, replace=replace).load(
-            found, Options(**options), report, read=lambda *_: record
-        )
+        report = self.load(record, f"record-{self._stored}", **options)
         return {"subject": report.subject, "session": report.session}
+
+    def load(self, record, place, *, into=None, replace=False, dry_run=False, drop=False, **options):
+        """Likewise, as the new content of the file `place`. Gives the report."""
+        self._stored += 1
+        file = self.folder / place
+        file.write_text(f"{self._stored} {secrets.token_hex(4)}")
+        found = Found("test", Source(name=record.name, path=file, files=(file,)), into)
+        report = IngestReport(path=str(file))
+        loader = Loader(
+            activation.current_connection(), replace=replace, dry_run=dry_run, drop_corrections=drop
+        )
+        loader.load(found, options, report, read=lambda *_: copy.deepcopy(record))
+        return report
 
     def start(self, *arguments, env=None, **options):
         """A command as a process of its own."""

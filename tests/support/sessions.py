@@ -46,8 +46,11 @@ def full_session(name="day1", subject="rat7", species="Rattus norvegicus"):
                 offset=1.0,
             )
         ],
+        sortings=[records.Sorting(name="original")],
         units=[
             records.Unit(
+                sorting="original",
+                label="good",
                 spike_times=np.array([0.5, 1.25, 4.1, 13.0]),
                 source_id="7",
                 peak_channel=0,
@@ -66,13 +69,14 @@ def full_session(name="day1", subject="rat7", species="Rattus norvegicus"):
             ),
             records.Unit(
                 spike_times=np.array([2.0]),
+                sorting="original",
                 source_id="7",
                 peak_channel=2,
                 region="CA2",
                 observed=np.array([[0.0, 5.0]]),
                 properties={"firingRate": 0.2, "quality": "mua", "deep": False},
             ),
-            records.Unit(spike_times=np.empty(0)),
+            records.Unit(spike_times=np.empty(0), sorting="original"),
         ],
         connections=[records.Connection(pre_unit=0, post_unit=1, kind="excitatory")],
         source_maps=[

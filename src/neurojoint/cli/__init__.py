@@ -14,6 +14,7 @@ import typer
 
 from neurojoint._version import __version__
 from neurojoint.cli import (
+    annotate,
     convert,
     db,
     delete,
@@ -36,6 +37,7 @@ from neurojoint.errors import NeurojointError, UsageError, one_line
 _COMMAND_MODULES = (
     demo,
     ingest,
+    annotate,
     populate,
     query,
     plot,

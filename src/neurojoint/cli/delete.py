@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import functools
+import os
 import sys
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from neurojoint.cli.annotate import dropped_results
 from neurojoint.cli.arguments import AsJson
 from neurojoint.cli.output import count, print_json, printable, say
 from neurojoint.errors import NeurojointError, UsageError, unknown_name
@@ -31,11 +34,17 @@ def delete(
     ] = None,
     params: Annotated[str | None, typer.Option("--params", help="Only those of this parameter set.")] = None,
     remove_set: Annotated[bool, typer.Option("--remove-set", help="Delete the parameter set too.")] = False,
+    source: Annotated[
+        str | None, typer.Option("--source", help="Only this source of the session: its number or its path.")
+    ] = None,
+    drop_corrections: Annotated[
+        bool, typer.Option("--drop-corrections", help="With --source: give up those of its rows.")
+    ] = False,
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask.")] = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show what would go.")] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Delete sessions, a subject or computed results, with all that depends on them.
+    """Delete sessions, a subject, a source or computed results, with all that depends on them.
 
     It shows what would go and whose it is, asks, and logs. Source files are never touched.
 
@@ -48,6 +57,20 @@ def delete(
     if remove_set and (params is None or sessions or subject is not None):
         raise UsageError("--remove-set goes with --table and --params, and covers every session.")
 
+    if source is not None:
+        if len(sessions or ()) != 1 or table is not None:
+            raise UsageError("--source goes with one SESSION, and without --table.")
+        _remove_source(
+            (sessions or [""])[0],
+            subject,
+            source,
+            drop_corrections,
+            yes=yes,
+            dry_run=dry_run,
+            as_json=as_json,
+        )
+        return
+
     def show(preview: Preview) -> None:
         if as_json:
             print_json({"rows": preview.n_rows, **preview.details()})
@@ -56,9 +79,19 @@ def delete(
 
     def confirm(preview: Preview) -> bool:
         show(preview)
-        return yes or not preview.tables or _ask(preview)
+        return yes or not preview.tables or _ask(count(preview.n_rows, "row"))
 
-    removal = _removal(sessions or [], subject, table, params, remove_set)
+    from neurojoint.lab.activation import NoDatabase
+
+    try:
+        removal = _removal(sessions or [], subject, table, params, remove_set)
+    except NoDatabase as error:
+        if not error.is_new or sessions or subject is not None or params not in (None, "default"):
+            raise
+        say(f"{error} There is nothing to delete.")
+        if as_json:
+            print_json({"rows": 0, "tables": [], "sessions": []})
+        return
     if dry_run:
         show(preview := removal.preview())
         say(f"Would delete {count(preview.n_rows, 'row')}.")
@@ -70,9 +103,40 @@ def delete(
         say("There is nothing to delete.")
 
 
-def _ask(preview: Preview) -> bool:
-    print(f"Delete {count(preview.n_rows, 'row')}? [y/N] ", end="", file=sys.stderr, flush=True)
+def _ask(what: str) -> bool:
+    print(f"Delete {what}? [y/N] ", end="", file=sys.stderr, flush=True)
     return sys.stdin.readline().strip().lower() in ("y", "yes")
+
+
+def _remove_source(
+    session: str,
+    subject: str | None,
+    source: str,
+    drop_corrections: bool,
+    *,
+    yes: bool,
+    dry_run: bool,
+    as_json: bool,
+) -> None:
+    from neurojoint.lab import activation, summary, updating
+
+    activation.connect_existing()
+    key = summary.find_session(session, subject)
+    source = os.path.abspath(source) if "/" in source else source
+    remove = functools.partial(updating.remove_source, key, source, drop_corrections=drop_corrections)
+    revision, outcome = remove(dry_run=dry_run or not yes)
+    if as_json:
+        print_json(
+            {"changes": revision.changes(), "results_dropped": outcome.dropped, "notes": outcome.notes}
+        )
+    else:
+        results = [dropped_results(outcome.dropped, dry_run=dry_run or not yes)] * bool(outcome.dropped)
+        print(printable("\n".join([*revision.changes(), *results, *outcome.notes])), flush=True)
+    if not (dry_run or yes):
+        if not _ask("this source"):
+            raise NeurojointError("Nothing was deleted. Answer yes, or pass --yes, to go ahead.")
+        remove(version=revision.stored.row["ingest_id"])
+    say(f"{'Would remove' if dry_run else 'Removed'} {revision.stored.sources[revision.number]['location']}.")
 
 
 def _removal(

@@ -11,19 +11,19 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from neurojoint.cli.annotate import dropped_results
 from neurojoint.cli.arguments import AsJson, assignments
 from neurojoint.cli.output import count, print_json, printable, progress, say
 from neurojoint.database.stopping import Stopped, stop_on_signals
 from neurojoint.errors import UsageError
 
 if TYPE_CHECKING:
-    from neurojoint.errors import InputError
-    from neurojoint.ingest.discovery import Found
     from neurojoint.ingest.report import IngestReport
 
 _SET_HELP = (
     "What the files do not say, as KEY=VALUE; repeatable. Keys: date, species, sex, age, time_unit, "
-    "n_channels, sampling_rate, lfp_rate, sample_type, uv_per_unit, cm_per_unit, frame_rate, spike_series."
+    "n_channels, sampling_rate, lfp_rate, sample_type, uv_per_unit, cm_per_unit, frame_rate, spike_series, "
+    "unit_labels, sorting, parent_sorting, sync_jitter. They are remembered; KEY= forgets one."
 )
 _NOTES_SHOWN = 5
 
@@ -38,10 +38,23 @@ def ingest(
     session: Annotated[str | None, typer.Option(help="The session's name, for a single session.")] = None,
     settings: Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help=_SET_HELP)] = None,
     format: Annotated[str | None, typer.Option(help="Look for this format only.")] = None,
+    into: Annotated[
+        str | None, typer.Option(metavar="SESSION", help="Add the files to this stored session.")
+    ] = None,
+    offset: Annotated[
+        str | None, typer.Option(metavar="SECONDS", help="Added to the source's times.")
+    ] = None,
+    sync: Annotated[
+        str | None,
+        typer.Option(metavar="THEIRS=OURS", help="Fit its clock: event types with the same pulses."),
+    ] = None,
     replace: Annotated[
-        bool, typer.Option("--replace", help="Overwrite a session that has other content.")
+        bool, typer.Option("--replace", help="Overwrite stored values that the files now give differently.")
     ] = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Read and check, but store nothing.")] = False,
+    drop_corrections: Annotated[
+        bool, typer.Option("--drop-corrections", help="Give up those that cannot be carried over.")
+    ] = False,
     watch: Annotated[bool, typer.Option("--watch", help="Keep storing new sessions until stopped.")] = False,
     settle: Annotated[
         float, typer.Option(min=0, metavar="SECONDS", help="For --watch: how long files must stay unchanged.")
@@ -54,22 +67,35 @@ def ingest(
 
     Example: neurojoint ingest /data/rat7 --subject rat7 --set cm_per_unit=0.25
     """
-    from neurojoint.ingest.discovery import find_sessions
     from neurojoint.ingest.options import parse_options
+    from neurojoint.ingest.run import find_sources, ingest_found
 
     flags = parse_options(assignments(settings or [])) | parse_options(
-        {"subject": subject, "session": session}
+        {"subject": subject, "session": session, "offset": offset, "sync": sync}
     )
+    if into is not None and session is not None:
+        raise UsageError("--into names the session already. Leave out --session.")
     if watch:
         if dry_run or session is not None:
             raise UsageError("--watch goes with neither --dry-run nor --session. Leave one out.")
+        if into is not None or drop_corrections:
+            raise UsageError("--watch goes with neither --into nor --drop-corrections. Leave one out.")
         with suppress(Stopped), stop_on_signals():
             _watch(paths, format, settle, flags, replace=replace, as_json=as_json)
         say("Stopped.")
         return
-    reports = ingest_and_tell(
-        find_sessions(paths, format), flags, replace=replace, dry_run=dry_run, quiet=as_json
-    )
+    reports = []
+    found = find_sources(paths, format, into, subject)
+    with progress("Ingesting", len(found)) as update:
+        for report in ingest_found(
+            found, flags, replace=replace, dry_run=dry_run, drop_corrections=drop_corrections
+        ):
+            reports.append(report)
+            if report.status == "failed":
+                say(f"Error: {report.error}")
+            elif not as_json:
+                _tell(report, dry_run=dry_run)
+            update(advance=1)
     if as_json:
         print_json([dataclasses.asdict(report) for report in reports])
     tally = ", ".join(
@@ -102,28 +128,6 @@ def _watch(
             _tell(report)
 
 
-def ingest_and_tell(
-    found: list[Found | InputError],
-    flags: dict[str, Any],
-    *,
-    replace: bool = False,
-    dry_run: bool = False,
-    quiet: bool = False,
-) -> list[IngestReport]:
-    from neurojoint.ingest.run import ingest_found
-
-    reports = []
-    with progress("Ingesting", len(found)) as update:
-        for report in ingest_found(found, flags, replace=replace, dry_run=dry_run):
-            reports.append(report)
-            if report.status == "failed":
-                say(f"Error: {report.error}")
-            elif not quiet:
-                _tell(report)
-            update(advance=1)
-    return reports
-
-
 def describe(report: IngestReport) -> str:
     totals = {name.removesuffix("s").replace("roi", "ROI"): number for name, number in report.counts.items()}
     totals["event"] = sum(report.events.values())
@@ -134,10 +138,14 @@ def describe(report: IngestReport) -> str:
     return f"{report.status:9}  {report.subject}/{report.session} ({report.format}): {held}"
 
 
-def _tell(report: IngestReport) -> None:
+def _tell(report: IngestReport, *, dry_run: bool = False) -> None:
     print(printable(describe(report)), flush=True)
-    if report.status != "unchanged":
-        for note in report.notes[:_NOTES_SHOWN]:
-            say(f"  note: {note}")
-        if len(report.notes) > _NOTES_SHOWN:
-            say(f"  and {len(report.notes) - _NOTES_SHOWN} more, which `neurojoint show` lists")
+    for change in report.changes:
+        print(printable(f"  {change}"), flush=True)
+    if report.results_dropped:
+        print(printable(f"  {dropped_results(report.results_dropped, dry_run=dry_run)}"), flush=True)
+    stored = [note for note in report.notes if note not in report.warnings] * (report.status == "ingested")
+    for note in (*report.warnings, *stored[:_NOTES_SHOWN]):
+        say(f"  note: {note}")
+    if len(stored) > _NOTES_SHOWN:
+        say(f"  and {len(stored) - _NOTES_SHOWN} more, which `neurojoint show` lists")

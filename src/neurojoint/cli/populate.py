@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import shlex
 import sys
+from collections import defaultdict
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -39,6 +40,7 @@ def populate(
     workers: Annotated[int, typer.Option(min=1, metavar="N", help="Run N processes.")] = 1,
     watch: Annotated[bool, typer.Option("--watch", help="Keep waiting for new jobs until stopped.")] = False,
     retry: Annotated[bool, typer.Option("--retry", help="Try the jobs that failed again.")] = False,
+    renew: Annotated[bool, typer.Option("--renew", help="Make the outdated results again too.")] = False,
     slurm: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Submit N tasks to Slurm, and return.")
     ] = None,
@@ -60,6 +62,8 @@ def populate(
             from neurojoint.populate.scope import Scope
 
             scope = Scope.of(tables or (), subject, session)
+            if renew:
+                _remove_outdated(scope)
             if slurm:
                 _submit(scope, slurm, sbatch or "", workers=workers, watch=watch, retry=retry)
                 return
@@ -69,6 +73,15 @@ def populate(
         raise typer.Exit(0 if watch else stop.exit_status) from None
     if report.errors:
         raise typer.Exit(1)
+
+
+def _remove_outdated(scope: Scope) -> None:
+    from neurojoint.populate.run import remove_outdated
+
+    outcome = remove_outdated(scope)
+    for note in outcome.notes:
+        say(note)
+    say(f"Renewing {count(len(outcome.dropped), 'result')}.")
 
 
 def populate_and_tell(scope: Scope, *, watch: bool = False, **options: Any) -> PopulateReport:
@@ -172,7 +185,22 @@ def status(as_json: AsJson = False) -> None:
         doing = f"{events.job_name(job['table'], job['key'])} since {job['started_at']}" if job else "idle"
         account = f"{worker['account']}@" if worker["account"] else ""
         print(printable(f"  {account}{worker['host']} pid {worker['pid']}: {doing}"))
+    if state["outdated"]:
+        print(f"\n{count(len(state['outdated']), 'outdated result')}; `populate --renew` makes them again")
+    for line in outdated_lines(state["outdated"]):
+        print(printable(f"  {line}"))
     if state["errors"]:
         print(f"\n{count(len(state['errors']), 'error')}; {_RETRY}")
     for entry in state["errors"]:
         print(printable(f"  {events.job_name(entry['table'], entry['key'])}: {entry['error']}"))
+
+
+def outdated_lines(entries: list[dict[str, Any]]) -> list[str]:
+    """One for each table and reason. `status --json` has every key."""
+    keys = defaultdict(list)
+    for entry in entries:
+        keys[entry["table"], entry["reason"]].append(entry["key"])
+    return [
+        f"{events.job_name(table, own[0])}{f' and {len(own) - 1} more' * (len(own) > 1)}: {reason}"
+        for (table, reason), own in keys.items()
+    ]

@@ -35,6 +35,7 @@ def query(
         list[str] | None, typer.Option(metavar="NAMES", help="What to print, comma-separated.")
     ] = None,
     limit: Annotated[int | None, typer.Option(min=0, help="At most this many rows.")] = None,
+    all_units: Annotated[bool, typer.Option("--all-units", help="Noise and every sorting too.")] = False,
     format: Annotated[Format, typer.Option(help="CSV and JSON have every digit.")] = Format.table,
 ) -> None:
     """Print the rows of a table.
@@ -52,9 +53,11 @@ def query(
     names, rows = asked or list(definition_of(chosen).columns), []
     with activation.unless_new(say):
         activation.connect_existing()
-        selection = Selection(chosen, where or [])
+        selection = Selection(chosen, where or [], all_units=all_units)
         names = asked or selection.default_columns(for_reading=format is Format.table)
         rows = selection.rows(names, limit)
+        if left_out := selection.count_left_out():
+            say(f"Left out, as noise or of another sorting: {count(left_out, 'row')}. --all-units has them.")
     if format is Format.json:
         print_json(rows)
     elif format is Format.csv:

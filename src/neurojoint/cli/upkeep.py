@@ -10,6 +10,7 @@ import typer
 
 from neurojoint.cli.arguments import AsJson
 from neurojoint.cli.output import count, print_json, printable, progress, say
+from neurojoint.cli.populate import outdated_lines
 from neurojoint.errors import UsageError
 
 if TYPE_CHECKING:
@@ -49,6 +50,13 @@ def check(
             row = "".join(f" {name}={value}" for name, value in (finding.key or {}).items())
             path = f": {finding.path}" if finding.path else ""
             print(printable(f"{finding.table}{row}: {finding.message}{path}"))
+        for file in report.offline:
+            print(
+                printable(
+                    f"{file['key']['subject']}/{file['key']['session']}: the raw file is offline: "
+                    f"{file['path']}"
+                )
+            )
         for note in report.notes:
             say(note)
     checked = f"Checked the tables, {count(report.arrays, 'array')} and {count(report.files, 'file')}"
@@ -56,8 +64,8 @@ def check(
         say(f"{checked}: no problems.")
         return
     say(
-        f"{checked}: {count(len(report.findings), 'problem')}. Put back what was changed, or delete the "
-        "session or result and make it again."
+        f"{checked}: {count(len(report.findings), 'problem')}. Put back what was changed; ingesting a "
+        "session again mends its arrays."
     )
     raise typer.Exit(1)
 
@@ -151,6 +159,7 @@ def restore(
     if schemas := sorted({name.partition(".")[0] for name in contents.own_tables}):
         say(f"Members' tables are in {', '.join(schemas)}.")
     _say_what_is_missing(contents)
+    _tell_outdated()
     if contents.gaps:
         raise typer.Exit(1)
 
@@ -167,19 +176,31 @@ def migrate(
     from neurojoint.database import metadata
     from neurojoint.upkeep import migrating
 
-    connection = _open_any_version()
-    if not dry_run:
+    if dry_run:
+        connection = _open_any_version()
+    else:
+        connection = _open_any_version(create=True)
         migrating.migrate(connection, lambda due: say(f"Migrating to version {due.version}: {due.summary}"))
+        _tell_outdated()
     for due in migrating.pending(connection):
         print(f"{due.version}: {due.summary}")
     say(f"The database has format version {metadata.read(connection)['format_version']}.")
 
 
-def _open_any_version() -> Connection:
+def _tell_outdated() -> None:
+    from neurojoint.populate.status import outdated_entries
+
+    for line in (lines := outdated_lines(outdated_entries())):
+        say(f"Outdated: {line}")
+    if lines:
+        say("These results stay as they are until you run `neurojoint populate --renew`.")
+
+
+def _open_any_version(*, create: bool = False) -> Connection:
     from neurojoint.database.settings import load_settings
     from neurojoint.lab import activation
 
-    return activation.open_database(load_settings(), check_version=False, create=False)
+    return activation.open_database(load_settings(), check_version=False, create=create)
 
 
 def _described(contents: Contents) -> str:

@@ -27,6 +27,15 @@ class ArrayRef(NpyRef):
         self._cached: np.ndarray | None = None
         self._download: np.ndarray | None = None  # mapped
 
+    @property
+    def stored(self) -> dict[str, Any]:
+        return self._meta
+
+    @property
+    def identity(self) -> str:
+        """Stands for its content. DataJoint's own insert gives no checksum, but never reuses a path."""
+        return self._meta.get("checksum") or self.path
+
     def load(self, mmap_mode: Any = None) -> np.ndarray:
         if self._cached is not None:
             return self._cached

@@ -39,7 +39,13 @@ class Cascade:
         self.conditions: dict[TableName, str] = {}  # parents first; tables that cannot be read are left out
         self.add(table, keys)
 
+    @property
+    def roots(self) -> list[TableName]:
+        return [table for table, _ in self._roots]
+
     def add(self, table: TableName, keys: Keys) -> None:
+        if (table, keys) in self._roots:
+            return
         self._roots.append((table, keys))
         order = self._descendants()
         hidden = layout.unreadable(self._connection, order)

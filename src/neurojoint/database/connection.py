@@ -6,6 +6,7 @@ import getpass
 import itertools
 import logging
 import os
+import secrets
 import time
 import warnings
 from collections.abc import Iterator, Sequence
@@ -214,6 +215,23 @@ class Connection(dj.Connection):
             ) from error
         finally:
             self._in_transaction = False
+
+    @contextmanager
+    def all_or_nothing(self, *, keep: bool = True) -> Iterator[None]:
+        """A transaction, or a savepoint inside a caller's, who could catch an error and commit. Without
+        `keep` it is rolled back in any case."""
+        name, is_outermost = f"before_{secrets.token_hex(4)}", not self._in_transaction
+        self.start_transaction() if is_outermost else self.query(f"SAVEPOINT {name}")
+        is_kept = False
+        try:
+            yield
+            is_kept = keep
+        finally:
+            if is_outermost:
+                self.commit_transaction() if is_kept else self.cancel_transaction()
+            elif not is_kept:
+                with suppress(*DATABASE_ERRORS):  # MySQL drops the whole transaction at a deadlock
+                    self.query(f"ROLLBACK TO SAVEPOINT {name}")
 
     @contextmanager
     def snapshot(self) -> Iterator[None]:

@@ -5,7 +5,7 @@ from contextlib import nullcontext
 from neurojoint.database.connection import Connection
 from neurojoint.errors import NeurojointError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 STEPS_DONE = "migration_steps_done"  # a fact only while a migration is unfinished
 
 

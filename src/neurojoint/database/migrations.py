@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from neurojoint.database.migration_steps import Step
+from neurojoint.database.connection import Connection
+from neurojoint.database.migration_steps import Step, add_columns, add_tables, fill_in_batches, plain
 
 
 @dataclass(frozen=True)
@@ -14,4 +15,45 @@ class Migration:
     steps: tuple[Step, ...]
 
 
-MIGRATIONS: tuple[Migration, ...] = ()
+def _sources_and_sortings(connection: Connection, sessions: str) -> list[str]:
+    """Each session gets its one source, with all its files, and one sorting with all its units."""
+    core, ephys = (connection.quote(connection.schema_name(suffix)) for suffix in ("session", "ephys"))
+    return [
+        f"""INSERT INTO {core}.session_source (subject, session, source, source_format, location, base_name,
+            named_subject, named_session, clock_offset, clock_drift, content_hash, content_stamp,
+            read_version, read_by, read_at)
+        SELECT subject, session, 0, format, source_path, session_name, subject, session, 0, 0, source_hash,
+            source_stamp, ingest_version, added_by, added_at FROM {core}.session WHERE {sessions}""",
+        f"""INSERT INTO {core}.session_source__file (subject, session, source, file)
+        SELECT subject, session, 0, file FROM {core}.source_file WHERE {sessions}""",
+        f"""INSERT INTO {ephys}.sorting (subject, session, sorting, is_main)
+        SELECT DISTINCT subject, session, 'original', TRUE FROM {ephys}.unit WHERE {sessions}""",
+        f"""INSERT INTO {ephys}.unit__sorted (subject, session, unit, sorting)
+        SELECT subject, session, unit, 'original' FROM {ephys}.unit WHERE {sessions}""",
+    ]
+
+
+def _drop_lfp_queue(connection: Connection) -> None:
+    """LFP has a job for each recording now. Its queue is made again with the other key."""
+    connection.query(f"DROP TABLE IF EXISTS {connection.quote(connection.schema_name('derived'), '~~lfp')}")
+
+
+_OF_UNITS = ("BinnedSpikes", "TrialTensor", "RateMap", "PSTH", "TrialPSTH", "PhaseLocking")
+
+MIGRATIONS: tuple[Migration, ...] = (
+    Migration(
+        2,
+        "Sessions have sources, sortings and corrections, and results know their inputs",
+        (
+            add_tables(
+                2, "Subject.Property", "SessionSource", "SessionSource.File", "Sorting", "Unit.Sorted"
+            ),
+            add_tables(2, "Annotation", "ResultInputs"),
+            plain(_drop_lfp_queue),
+            fill_in_batches(_sources_and_sortings),
+            *(add_columns(2, table, "unit_ids") for table in _OF_UNITS),
+            *(add_columns(2, table, "trial_ids") for table in ("TrialTensor", "TraceTensor")),
+            *(add_columns(2, f"{table}Params", "from_sorting") for table in (*_OF_UNITS, "UnitMetrics")),
+        ),
+    ),
+)

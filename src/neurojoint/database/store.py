@@ -46,6 +46,28 @@ def checksum_of(file: IO[bytes], copy_to: IO[bytes] | None = None) -> str:
     return digest.hexdigest()
 
 
+def _header(shape: tuple[int, ...], dtype: Any, by_column: bool) -> tuple[np.dtype, bytes]:
+    dtype = np.dtype(np.dtype(dtype).newbyteorder("=").str)
+    if dtype.hasobject or dtype.kind == "V":
+        raise ValueError("only arrays of numbers, booleans or text can be stored")
+    header = io.BytesIO()
+    fields = {"descr": dtype.str, "fortran_order": by_column, "shape": tuple(map(int, shape))}
+    np.lib.format.write_array_header_1_0(header, fields)
+    return dtype, header.getvalue()
+
+
+def array_checksum(array: np.ndarray | LazyArray) -> str:
+    """The checksum that it would have in the store."""
+    by_column = isinstance(array, LazyArray) and array.by_column
+    dtype, header = _header(array.shape, array.dtype, by_column)
+    digest = xxhash.xxh3_64(header)
+    for block in array.blocks() if isinstance(array, LazyArray) else [array]:
+        digest.update(
+            np.ascontiguousarray(block.T if by_column else block, dtype).reshape(-1).view(np.uint8).data
+        )
+    return digest.hexdigest()
+
+
 class StoreAway(NeurojointError):
     """The store is not mounted, does not answer, or is another database's. Workers wait for it."""
 
@@ -260,18 +282,12 @@ class Batch:
         by_column: bool = False,
         content: np.ndarray | None = None,
     ) -> StagedArray:
-        dtype = np.dtype(np.dtype(dtype).newbyteorder("=").str)
-        if dtype.hasobject or dtype.kind == "V":
-            raise ValueError("only arrays of numbers, booleans or text can be stored")
         shape = tuple(map(int, shape))
-        header = io.BytesIO()
-        np.lib.format.write_array_header_1_0(
-            header, {"descr": dtype.str, "fortran_order": by_column, "shape": shape}
-        )
+        dtype, header = _header(shape, dtype, by_column)
         name = f"{len(self._files)}.npy"
         path = f"{self._local_folder()}/{name}"
         self._files.append(path)
-        size = header.tell() + math.prod(shape) * dtype.itemsize
+        size = len(header) + math.prod(shape) * dtype.itemsize
         stored = {
             "path": f"{self._path}/{name}",
             "store": STORE_NAME,
@@ -280,18 +296,18 @@ class Batch:
             "size": size,
         }
         with open(path, "xb") as file:
-            file.write(header.getvalue())
+            file.write(header)
             if content is None:
                 file.truncate(size)
             else:
                 data = np.ascontiguousarray(content, dtype).reshape(-1).view(np.uint8).data
                 file.write(data)
-                digest = xxhash.xxh3_64(header.getvalue())
+                digest = xxhash.xxh3_64(header)
                 digest.update(data)
                 stored["checksum"] = digest.hexdigest()
         if self._is_shared:
             sharing.share_file(path)
-        self._arrays.append(StagedArray(path, header.tell(), stored))
+        self._arrays.append(StagedArray(path, len(header), stored))
         return self._arrays[-1]
 
     def _local_folder(self) -> Path:

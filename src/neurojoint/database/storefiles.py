@@ -1,13 +1,14 @@
 """The store as plain files, for upkeep. Paths are relative to the database's own folder in the store."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import IO
 
 from neurojoint.database import sharing
-from neurojoint.database.store import Store
+from neurojoint.database.arrayref import ArrayRef
+from neurojoint.database.store import Store, checksum_of
 from neurojoint.fileio.durable import sync_path
 
 
@@ -33,6 +34,23 @@ def list_files(store: Store, below: str) -> Iterator[StoreFile]:
             with suppress(FileNotFoundError):
                 status = os.lstat(path := f"{folder}/{name}")
                 yield StoreFile(below + path[len(top) :], status.st_size, status.st_mtime)
+
+
+def damaged(store: Store, arrays: Sequence[ArrayRef], *, verify: bool = False) -> set[str]:
+    """The paths of those that are missing or of the wrong size; with `verify`, or fail their checksum."""
+    if not arrays:
+        return set()
+    folders = {array.path.rpartition("/")[0] for array in arrays}
+    sizes = {file.path: file.size for folder in folders for file in list_files(store, folder)}
+    found = set()
+    for array in arrays:
+        if array.path not in sizes or sizes[array.path] != array.stored.get("size", sizes[array.path]):
+            found.add(array.path)
+        elif verify and "checksum" in array.stored:
+            with open_file(store, array.path) as file:
+                found |= {array.path} if checksum_of(file) != array.identity else set()
+    store.prove_present()  # or they would all seem lost
+    return found
 
 
 def size_of(store: Store, path: str) -> int:

@@ -13,6 +13,7 @@ from datajoint.errors import LostConnectionError
 
 from neurojoint.database.connection import DATABASE_ERRORS, Connection, UnclearCommit
 from neurojoint.database.definitions import Column, definition_of
+from neurojoint.database.rows import update_rows
 from neurojoint.database.stopping import raise_if_stopped
 from neurojoint.database.store import Batch, StagedArray
 from neurojoint.errors import NeurojointError
@@ -28,6 +29,7 @@ class Write:
         self._connection = connection
         self.batch = Batch(connection.store)
         self._rows: dict[Any, list[tuple]] = {}
+        self._updates: dict[Any, list[tuple[Mapping[str, Any], dict[str, Any]]]] = {}
         self.may_be_stored = False
 
     def add(self, table: Any, rows: Iterable[Mapping[str, Any]]) -> None:
@@ -42,6 +44,33 @@ class Write:
             waiting.append(
                 tuple(None if (value := row.get(name)) is None else to(value) for name, to in converters)
             )
+
+    @property
+    def has_rows(self) -> bool:
+        return any(self._rows.values())
+
+    def update(self, table: Any, key: Mapping[str, Any], values: Mapping[str, Any]) -> None:
+        """Like `add`, for some columns of a stored row."""
+        columns = definition_of(table).columns
+        converted = {
+            name: None if one is None else self._converter(table, columns[name])(one)
+            for name, one in values.items()
+        }
+        self._updates.setdefault(table, []).append((key, converted))
+
+    def apply_updates(self) -> None:
+        for table, changes in self._updates.items():
+            plain = (
+                (
+                    key,
+                    {
+                        name: one.stored if isinstance(one, StagedArray) else one
+                        for name, one in values.items()
+                    },
+                )
+                for key, values in changes
+            )
+            update_rows(self._connection, table, plain)
 
     def _converter(self, table: Any, column: Column) -> Callable[[Any], Any]:
         def text(value: Any) -> str:
@@ -69,14 +98,14 @@ class Write:
         return self.batch.put(value if isinstance(value, LazyArray) else np.asarray(value))
 
     @contextmanager
-    def transaction(self) -> Iterator[None]:
+    def transaction(self, *, keep: bool = True) -> Iterator[None]:
         """Makes the arrays durable, then opens the transaction in which to call `insert`."""
         self.batch.finish()
         try:
-            with self._connection.transaction:
+            with self._connection.all_or_nothing(keep=keep):
                 yield
                 self._connection.store.prove()
-                self.may_be_stored = True
+                self.may_be_stored = keep
         except UnclearCommit as error:
             is_stored = self._outcome()
             if is_stored is None:
@@ -104,7 +133,7 @@ class Write:
     def _is_seen_by(self, other: Connection) -> bool | None:
         """Only a row with the batch's name, in an array's path or as an ingest id, is surely ours."""
         rows = [(table, row) for table, some in self._rows.items() for row in some]
-        if not rows:
+        if self._updates or not rows:
             return None
         name = self.batch.name
         marked = (

@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from importlib.metadata import entry_points
 from pathlib import Path
 
@@ -26,6 +26,8 @@ class NothingFound(InputError):
 class Found:
     format: str
     source: Source
+    into: dict[str, str] | None = field(default=None, compare=False)  # the session that it is added to
+    others: tuple[Path, ...] = field(default=(), compare=False)  # files beside it that no reader took
 
 
 @functools.cache
@@ -125,5 +127,23 @@ def _detect(folder: Path, formats: list[str]) -> tuple[list[Found | InputError],
         results += [Found(format, source) for source in sources]
         taken = {path for source in sources for path in (*source.files, *source.raw_files, *source.folders)}
         names = [name for name in names if folder / name not in taken] if taken else names
+    files = {
+        entry.name
+        for entry in entries
+        if os.path.isfile(entry) and not entry.name.endswith("neurojoint.toml")
+    }
+    results = [
+        _with_others(result, folder, [name for name in names if name in files], len(results))
+        for result in results
+    ]
     subfolders = [Path(entry.path) for entry in entries if entry.name != "__MACOSX" and os.path.isdir(entry)]
     return results, subfolders
+
+
+def _with_others(
+    result: Found | InputError, folder: Path, names: list[str], n_found: int
+) -> Found | InputError:
+    if isinstance(result, InputError):
+        return result
+    own = [name for name in names if n_found == 1 or name.startswith(result.source.name + ".")]
+    return replace(result, others=tuple(folder / name for name in own))

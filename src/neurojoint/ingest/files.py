@@ -1,13 +1,12 @@
 """The files behind a session, and whether two sessions come from the same ones."""
 
-import dataclasses
+from __future__ import annotations
+
 import hashlib
 import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from neurojoint import records
 from neurojoint.database import roots
@@ -30,7 +29,7 @@ def source_stamp(format: str, source: Source, options: Options) -> str:
                 path, f"cannot be read ({error.strerror})", "Check its path and permissions."
             ) from error
         states.append((str(path), status.st_size, status.st_mtime_ns, status.st_ctime_ns))
-    return _hash([format, source.name, states, _given(options)])
+    return _hash([format, source.name, states, as_text(vars(options))])
 
 
 class SessionFiles:
@@ -45,7 +44,7 @@ class SessionFiles:
         needed += [path for movie in session.movies for path in movie.files]
         for path in sorted(source.files):
             self._add(path, "raw" if path in needed else "source", parsed=True)
-        self._parsed = list(self.rows)
+        self.parsed = list(range(len(self.rows)))
         for path in (*needed, *source.raw_files):
             self._add(path, "raw")
         for raw_file in session.raw_files:
@@ -74,48 +73,19 @@ class SessionFiles:
         self._numbers[path] = len(self.rows)
         self.rows.append(row)
 
-    def content_hash(self, session: records.Session, options: Options) -> str:
-        """The same for a moved or copied source, whichever version of the reader parses it."""
-        present = sorted(
-            (Path(row["path"]).name, row["fingerprint"]) for row in self.rows if "fingerprint" in row
-        )
-        if len(present) == 1:
-            present = [("", present[0][1])]  # the name of a lone file says nothing but the session's
-        given = {name: value for name, value in _given(options).items() if name not in _KEY_OPTIONS}
-        digest = hashlib.sha256(_hash([present, given]).encode())
-        if any(row["fingerprint"].startswith("sampled") for row in self._parsed):
-            # Samples of a huge file can miss an edit to its small tables.
-            _feed(
-                digest,
-                [
-                    session.units,
-                    session.trials,
-                    session.events,
-                    session.channels,
-                    session.rois,
-                    session.positions,
-                ],
-            )
-        return digest.hexdigest()
+
+def content_hash(files: list[dict[str, Any]], options: Options) -> str:
+    """Of rows of SourceFile. The same for a moved or copied source, whichever reader's version parses it."""
+    present = sorted((Path(row["path"]).name, row["fingerprint"]) for row in files if row.get("fingerprint"))
+    if len(present) == 1:
+        present = [("", present[0][1])]  # the name of a lone file says nothing but the session's
+    given = {name: value for name, value in as_text(vars(options)).items() if name not in _KEY_OPTIONS}
+    return hashlib.sha256(_hash([present, given]).encode()).hexdigest()
 
 
-def _given(options: Options) -> dict[str, str]:
-    return {name: str(value) for name, value in dataclasses.asdict(options).items() if value is not None}
+def as_text(options: Mapping[str, Any]) -> dict[str, str]:
+    return {name: str(value) for name, value in options.items() if value is not None}
 
 
 def _hash(value: Any) -> str:
     return hashlib.sha256(ascii(value).encode()).hexdigest()
-
-
-def _feed(digest: Any, value: Any) -> None:
-    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-        digest.update(str(value.shape).encode() + value.tobytes())
-    elif dataclasses.is_dataclass(value):
-        _feed(digest, vars(value))
-    elif isinstance(value, dict):
-        _feed(digest, list(value.items()))
-    elif isinstance(value, list | tuple | np.ndarray):
-        for item in value:
-            _feed(digest, item)
-    else:
-        digest.update(ascii(value).encode())

@@ -1,242 +1,336 @@
-"""Takes one session from its files into the database, whole or not at all."""
+"""Takes one source from its files into a new or a stored session, whole or not at all."""
 
 import dataclasses
 import datetime
 import os
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
 from neurojoint import records
 from neurojoint._version import __version__
+from neurojoint.analysis.clocks import Clock
+from neurojoint.database import roles
 from neurojoint.database.connection import Connection
-from neurojoint.database.writing import writing
-from neurojoint.errors import InputError, NeurojointError
-from neurojoint.ingest.checks import Inconsistent
+from neurojoint.database.rows import update_rows
+from neurojoint.database.store import array_checksum
+from neurojoint.database.writing import Write, writing
+from neurojoint.errors import InputError
+from neurojoint.ingest import reporting, sources
+from neurojoint.ingest.clock import sync_types
 from neurojoint.ingest.discovery import Found, reader_for
-from neurojoint.ingest.files import SessionFiles, source_stamp
+from neurojoint.ingest.files import SessionFiles, as_text, source_stamp
 from neurojoint.ingest.names import key_name, storable
-from neurojoint.ingest.normalize import normalize
+from neurojoint.ingest.normalize import UNKNOWN_SUBJECT, name_subject
+from neurojoint.ingest.options import options_for
 from neurojoint.ingest.reader import Options, Source
+from neurojoint.ingest.reading import Reading, placing_of, prepare
 from neurojoint.ingest.report import IngestReport
-from neurojoint.ingest.rows import SessionRows
+from neurojoint.ingest.sources import KEY_LENGTHS, KnownSource
 from neurojoint.ingest.subjects import store_subject, subject_details
-from neurojoint.lab import summary
-from neurojoint.lab.removal import remove_session
-from neurojoint.schemas import catalog
-from neurojoint.schemas.session import EventType, Session, SourceFile, session_of
+from neurojoint.lab import updating
+from neurojoint.lab.revision import Revision, StoredSession
+from neurojoint.schemas.session import Session, SessionSource
 
-Key = dict[str, str]
-
-
-@dataclasses.dataclass
-class _Parsed:
-    found: Found
-    record: records.Session
-    key: Key
-    files: SessionFiles
-    options: Options
-    stamp: str
-    content_hash: str
+Row = dict[str, Any]
+Read = Callable[[Source, Options], records.Session]
+_ATTEMPTS = 5  # for a session that others keep changing
 
 
 class Loader:
     """One run of ingest. Without a connection it is a dry run against a database that does not exist yet."""
 
     def __init__(
-        self, connection: Connection | None, *, replace: bool = False, dry_run: bool = False
+        self,
+        connection: Connection | None,
+        *,
+        replace: bool = False,
+        dry_run: bool = False,
+        drop_corrections: bool = False,
     ) -> None:
         self._connection, self._replace, self._dry_run = connection, replace, dry_run
-        self._this_run: dict[tuple[str, str], dict[str, Any]] = {}
+        self._drop_corrections = drop_corrections
+        self._this_run: dict[tuple, tuple[str, str]] = {}  # the location and hash that each key was given to
 
     def load(
-        self,
-        found: Found,
-        options: Options,
-        report: IngestReport,
-        read: Callable[[Source, Options], records.Session] | None = None,
+        self, found: Found, flags: Mapping[str, Any], report: IngestReport, read: Read | None = None
     ) -> None:
-        """Fills in the report as far as it gets, and raises if the session cannot be stored."""
-        stamp = source_stamp(found.format, found.source, options)
-        if (
-            self._connection
-            and not self._replace
-            and (known := (Session & {"source_stamp": stamp}).to_dicts())
-            and not _has_new_raw_data(known[0])
-        ):
-            self._report_unchanged(known[0], report)
-            return
-        record = (read or reader_for(found.format).read)(found.source, options)
-        parsed = self._prepare(found, record, options, stamp)
-        report.subject, report.session = parsed.key["subject"], parsed.key["session"]
-        if self._connection is None or self._dry_run:
-            self._decide_and_store(parsed, report)
-        else:
-            with self._connection.lock(f"session/{report.subject}/{report.session}"):
-                self._decide_and_store(parsed, report)
+        """Fills in the report as far as it gets, and raises if the source cannot be stored."""
+        found = _without_absent_raw_files(found)
+        for attempts_left in reversed(range(_ATTEMPTS)):
+            try:
+                self._load(found, dict(flags), report, read or reader_for(found.format).read)
+                return
+            except updating.Overtaken:
+                if not attempts_left:
+                    raise
 
     def forget(self, found: Found) -> None:
         """Lets a source that has changed come again in this run."""
-        path = str(found.source.path)
-        self._this_run = {name: seen for name, seen in self._this_run.items() if seen["source_path"] != path}
+        path = storable(str(found.source.path))
+        self._this_run = {key: seen for key, seen in self._this_run.items() if seen[0] != path}
 
-    def _prepare(self, found: Found, record: records.Session, options: Options, stamp: str) -> _Parsed:
-        try:
-            normalize(record, options)
-        except Inconsistent as error:
-            raise InputError(
-                found.source.path, str(error), "Correct the source, or save it again."
-            ) from error
-        names = {"subject": (str(record.subject.name), 64), "session": (options.session or record.name, 128)}
-        key = {part: key_name(name, max_length) for part, (name, max_length) in names.items()}
+    def _load(self, found: Found, flags: Row, report: IngestReport, read: Read) -> None:
+        connection = self._connection
+        known = sources.find_known(found, options_for(found.source, flags)) if connection else None
+        flags = known.flags | flags if known else flags
+        options = options_for(found.source, flags)
+        reading = Reading(found, flags, options, source_stamp(found.format, found.source, options), known)
+        if known and self._is_unchanged(reading, known):
+            if known.row["named_session"]:
+                self._this_run[tuple(known.key.values())] = reading.location, known.row["content_hash"]
+            reporting.unchanged(report, known.key, found)
+            return
+        reading.record = read(found.source, options)
+        reading.files = SessionFiles(
+            found.source, reading.record, connection.settings.roots if connection else {}
+        )
+        _refuse_if_changed(reading)
+        self._find_session(reading)
+        with ExitStack() as locks:
+            if connection and reading.named and not reading.known and not options.session:
+                # Two files of one session may arrive at once.
+                locks.enter_context(
+                    connection.lock(f"join/{reading.key['subject']}/{reading.record.start_time}")
+                )
+                self._join_if_due(reading)
+            report.subject, report.session = reading.key.values()
+            if connection and not self._dry_run:
+                locks.enter_context(connection.lock(f"session/{report.subject}/{report.session}"))
+            self._revise(reading, report)
+
+    def _is_unchanged(self, reading: Reading, known: KnownSource) -> bool:
+        """Without parsing a file. A newer version may read them better, so --replace then does."""
+        if not known.is_in_place or (self._replace and known.row["read_version"] != __version__):
+            return False
+        given = as_text(vars(reading.options))
+        is_proven = reading.stamp == known.row["content_stamp"]
+        if not is_proven and known.row["content_stamp"] and known.has_only_its_files:
+            is_proven = known.had_options(reading.options, given)
+            # Format 1 remembered no flags, so giving none now does not take them back.
+            if not is_proven and (known.row["options"] is not None or given.keys() - KEY_LENGTHS.keys()):
+                return False
+        elif not is_proven:
+            return False
+        if known.has_new_raw_data() or known.has_damaged_arrays(verify=self._replace):
+            return False
+        seen = {"content_stamp": reading.stamp, "flags": as_text(reading.flags), "options": given}
+        if is_proven and any(known.row[name] != value for name, value in seen.items()):
+            self._remember(known, seen)
+        return True
+
+    def _remember(self, known: KnownSource, seen: Row) -> None:
+        connection = self._connection
+        if connection and not self._dry_run and roles.own_role(connection) != roles.READER:
+            update_rows(connection, SessionSource, [(known.key | {"source": known.row["source"]}, seen)])
+
+    def _find_session(self, reading: Reading) -> None:
+        record, known, options = reading.record, reading.known, reading.options
+        if into := reading.found.into or (known and not known.row["named_session"] and known.key):
+            reading.key = into
+            if record.subject.name and key_name(record.subject.name, 64) != into["subject"]:
+                record.notes.append(f"It names the subject {record.subject.name!r}.")
+            if known and known.row["named_session"]:
+                reading.named = {part: known.row[f"named_{part}"] for part in KEY_LENGTHS}
+            return
+        if known and known.row["flags"] is None and known.is_in_place:
+            # The flags that named it in format 1 are not known, only what came of them.
+            own = {"subject": record.subject.name or UNKNOWN_SUBJECT, "session": record.name}
+            for part, name in own.items():
+                if (
+                    not getattr(options, part)
+                    and key_name(name, KEY_LENGTHS[part]) != known.row[f"named_{part}"]
+                ):
+                    reading.flags[part] = known.row[f"named_{part}"]
+            reading.options = options = options_for(reading.found.source, reading.flags)
+            reading.stamp = source_stamp(reading.found.format, reading.found.source, options)
+        names = {"subject": name_subject(record, options.subject), "session": options.session or record.name}
+        reading.key = reading.named = {
+            part: key_name(name, KEY_LENGTHS[part]) for part, name in names.items()
+        }
         record.notes += [
-            f"The {part} {name!r} is stored as {key[part]!r}."
-            for part, (name, _) in names.items()
-            if name != key[part]
+            f"The {part} {name!r} is stored as {reading.key[part]!r}."
+            for part, name in names.items()
+            if name != reading.key[part]
         ]
-        files = SessionFiles(
-            found.source, record, self._connection.settings.roots if self._connection else {}
-        )
-        _refuse_if_changed(found, options, stamp)
-        return _Parsed(found, record, key, files, options, stamp, files.content_hash(record, options))
+        if known and all(
+            name in (known.row[part], known.row[f"named_{part}"]) for part, name in reading.key.items()
+        ):
+            reading.key = known.key
+        elif self._connection:
+            reading.known = None
+            reading.key = reading.key | {"subject": sources.current_subject(reading.key["subject"])}
 
-    def _decide_and_store(self, parsed: _Parsed, report: IngestReport) -> None:
-        name = (parsed.key["subject"], parsed.key["session"])
-        earlier = self._this_run.get(name)
-        stored = next(iter((Session & parsed.key).to_dicts()), None) if self._connection else None
-        rival = earlier or stored
-        is_same = rival is not None and rival["source_hash"] == parsed.content_hash
-        if rival and not is_same and (earlier or not self._replace):
-            raise _clash(parsed, rival, in_this_run=earlier is not None)
-        # A newer version may read the same files better, so --replace then reads them again.
-        if stored and is_same and not (self._replace and stored["ingest_version"] != __version__):
-            self._follow_move(parsed, stored)
-            self._report_unchanged(stored, report)
+    def _join_if_due(self, reading: Reading) -> None:
+        if reading.key["subject"] != UNKNOWN_SUBJECT and (
+            key := sources.session_to_join(reading.key, reading.record, reading.found.format, reading.hash)
+        ):
+            reading.key, reading.named = key, None
+
+    def _revise(self, reading: Reading, report: IngestReport) -> None:
+        connection, key = self._connection, reading.key
+        with connection.snapshot() if connection else ExitStack():
+            stored = StoredSession(key, exists=bool(connection and Session & key), verify=self._replace)
+        is_repeat = self._note_in_this_run(reading)
+        number = self._source_number(reading, stored)
+        clock = prepare(reading, stored, number)
+        details = subject_details(key, reading.record, is_first=number == 0) if connection else {}
+        placing = placing_of(reading, stored, number, clock, presume_edits=not self._drop_corrections)
+        if connection is None or (self._dry_run and not stored.row):
+            revision, _ = placing.revision(lambda array: (str(id(array)), array))
+            told = reporting.twins(key, reading.hash) if connection else []
+            reporting.revised(report, revision, "unchanged" if is_repeat else "ingested", reading.found, told)
             return
-        rows = self._store(parsed, replacing=stored is not None)
-        self._this_run[name] = {
-            "source_hash": parsed.content_hash,
-            "source_path": str(parsed.found.source.path),
-        }
-        report.status = "unchanged" if earlier else "replaced" if stored else "ingested"
-        _report_rows(parsed.record, rows, report)
-        if self._connection:
-            report.notes[:0] = _twin_warnings(parsed)
-
-    def _report_unchanged(self, stored: dict[str, Any], report: IngestReport) -> None:
-        key = session_of(stored)
-        self._this_run[stored["subject"], stored["session"]] = {
-            name: stored[name] for name in ("source_hash", "source_path")
-        }
-        report.subject, report.session, report.status = stored["subject"], stored["session"], "unchanged"
-        report.notes, report.counts, report.events = (
-            summary.notes(key),
-            summary.counts(key),
-            summary.event_counts(key),
-        )
-
-    def _follow_move(self, parsed: _Parsed, stored: dict[str, Any]) -> None:
-        """Points the session at this copy of its files where the recorded ones are gone."""
-        if self._connection is None or self._dry_run:
-            return
-        here = {row["fingerprint"]: row for row in parsed.files.rows if "fingerprint" in row}
-        path = storable(str(parsed.found.source.path))
-        with self._connection.transaction:
-            moved = False
-            for row in (SourceFile & parsed.key).to_dicts():
-                key = {**parsed.key, "file": row["file"]}
-                if (copy := here.get(row["fingerprint"])) and (SourceFile & key).is_gone():
-                    SourceFile.update1({**key, "root": copy["root"], "path": copy["path"]})
-                    moved = True
-            if moved or stored["source_path"] == path:
-                Session.update1({**parsed.key, "source_path": path, "source_stamp": parsed.stamp})
-
-    def _store(self, parsed: _Parsed, *, replacing: bool) -> SessionRows:
-        connection, record, key = self._connection, parsed.record, parsed.key
-        details = subject_details(key["subject"], record) if connection else {}
-        rows = SessionRows(record, key, parsed.files)
-        session_row = rows.fitted(Session, rows.columns(Session, record) | _session_columns(parsed))
-        rows.closing_rows()
-        if connection is None or self._dry_run:
-            return rows
-        with writing(connection) as write:
-            write.add(
-                Session, [session_row | {"ingest_id": write.batch.name, "added_by": connection.login_name()}]
+        with ExitStack() as stack:
+            write = None if stored.row else stack.enter_context(writing(connection))
+            revision, told = placing.revision(lambda array: _held(array, write))
+            if not self._is_worth_storing(reading, revision):
+                reporting.unchanged(report, key, reading.found)
+                return
+            self._refuse_unless_wanted(reading, revision)
+            status = "updated" if number not in stored.sources or not self._replace else "replaced"
+            status = (
+                "ingested"
+                if not stored.row
+                else status
+                if revision.changes() or number not in stored.sources
+                else "unchanged"
             )
-            for table in catalog.all_tables():
-                if rows.tables.get(table):
-                    write.add(table, rows.tables[table])
-            # Large arrays have been read only now.
-            _refuse_if_changed(parsed.found, parsed.options, parsed.stamp)
-            with write.transaction():
-                store_subject(connection, key["subject"], str(record.subject.name), details)
-                if replacing:
-                    remove_session(key)
-                write.insert()
-        return rows
+            if self._dry_run and roles.own_role(connection) == roles.READER:
+                told.append("A reader's dry run cannot tell which results would go.")
+            else:
+                outcome = self._store(
+                    reading, revision, write or stack.enter_context(writing(connection)), clock, details
+                )
+                report.results_dropped, told = outcome.dropped, told + outcome.notes
+        if stored.row and status == "unchanged" and report.results_dropped:
+            status = "updated"
+        reporting.revised(report, revision, status, reading.found, told + reporting.twins(key, reading.hash))
+
+    def _note_in_this_run(self, reading: Reading) -> bool:
+        """Two sources of one run never replace each other. Gives whether it is a copy of an earlier one."""
+        if reading.named is None:
+            return False
+        name = tuple(reading.key.values())
+        location, earlier_hash = self._this_run.setdefault(name, (reading.location, reading.hash))
+        if earlier_hash != reading.hash and location != reading.location:
+            raise _clash(reading, location, "")
+        return location != reading.location
+
+    def _source_number(self, reading: Reading, stored: StoredSession) -> int:
+        if reading.known:
+            if (
+                stored.sources.get(reading.known.row["source"], {}).get("read_at")
+                != reading.known.row["read_at"]
+            ):
+                raise updating.Overtaken
+            return reading.known.row["source"]
+        if reading.named is None and not stored.row:
+            raise InputError(reading.location, "its session is no longer in the database", "Check --into.")
+        if reading.named is None or not stored.sources:
+            here = [number for number, row in stored.sources.items() if row["location"] == reading.location]
+            return here[0] if here else max(stored.sources, default=-1) + 1
+        number, rival = min(stored.sources.items())
+        is_gone = rival["location"] == reading.location or not os.path.exists(rival["location"])
+        if not (
+            self._replace
+            or rival["content_hash"] == reading.hash
+            or is_gone
+            and rival["source_format"] == reading.found.format
+        ):
+            raise _clash(
+                reading,
+                rival["location"],
+                ", add it to that session with --into, or overwrite the stored one with --replace",
+            )
+        return number
+
+    def _is_worth_storing(self, reading: Reading, revision: Revision) -> bool:
+        """A mere copy of files that are still in their place changes nothing."""
+        row = revision.stored.sources.get(revision.number)
+        if row is None or revision.changes() or row["location"] == reading.location:
+            return True
+        own = revision.stored.said[revision.number].rows
+        return not os.path.exists(row["location"]) or sources.lacks_a_file(reading.key, own)
+
+    def _refuse_unless_wanted(self, reading: Reading, revision: Revision) -> None:
+        if not revision.replaces:
+            return
+        stored = revision.stored
+        if not self._replace:
+            changes = [
+                line for line in revision.changes() if " added" not in line and " filled in" not in line
+            ]
+            listed = "; ".join(changes[:4]) + "; ..." * (len(changes) > 4)
+            raise _clash(
+                reading,
+                f"{stored.sources.get(revision.number, {}).get('location', 'another source')} ({listed})",
+                ", or overwrite the stored values with --replace, for which --dry-run lists what would go",
+            )
+        if revision.number in stored.sources:
+            updating.refuse_unless_own(stored, revision.number)
+        if not self._drop_corrections:
+            updating.refuse_to_lose_corrections(revision, "--drop-corrections")
+
+    def _store(self, reading: Reading, revision: Revision, write: Write, clock: Clock, details: Row) -> Any:
+        connection, options = Session().connection, reading.options
+        earlier = revision.stored.sources.get(revision.number, {})
+        source = {
+            "source_format": reading.found.format,
+            "location": reading.location[:2000],
+            "base_name": storable(reading.found.source.name)[:255],
+            **{f"named_{part}": (reading.named or {}).get(part) for part in KEY_LENGTHS},
+            "flags": as_text(reading.flags),
+            "options": as_text(vars(options)),
+            "clock_offset": clock.offset,
+            "clock_drift": clock.drift,
+            "sync_type": options.sync and sync_types(options.sync)[1],
+            "sync_pulses": clock.n_pulses,
+            "sync_residual": clock.residual,
+            "content_hash": reading.hash,
+            "content_stamp": reading.stamp if reading.is_final else "",
+            "read_version": __version__,
+            # Adding to a colleague's source does not make it one's own.
+            "read_by": earlier.get("read_by") or connection.login_name(),
+            "read_at": datetime.datetime.now(datetime.UTC).replace(tzinfo=None),
+        }
+
+        def first() -> None:
+            _refuse_if_changed(reading)  # large arrays have been read only now
+            subject = reading.key["subject"]
+            store_subject(connection, subject, reading.record.subject.name or subject, details)
+
+        return updating.store(revision, write, source, dry_run=self._dry_run, first=first)
 
 
-def _has_new_raw_data(stored: dict[str, Any]) -> bool:
-    """Whether a file that the source points to has arrived or changed size, which the stamp misses."""
-    files = SourceFile & {"subject": stored["subject"], "session": stored["session"], "role": "raw"}
-    for row in files.to_dicts():
-        with suppress(NeurojointError):  # its root is not on this machine
-            path = (files & {"file": row["file"]}).local_path()
-            if path.is_absolute() and os.path.isfile(path) and path.stat().st_size != row["size"]:
-                return True
-    return False
+def _held(array: Any, write: Write | None) -> tuple[str, Any]:
+    """A new session's arrays all go to the store, so they need not be read twice."""
+    array = array if isinstance(array, records.LazyArray) else np.asarray(array)
+    if write is None:
+        return array_checksum(array), array
+    staged = write.batch.put(array)
+    return staged.stored["checksum"], staged
 
 
-def _twin_warnings(parsed: _Parsed) -> list[str]:
-    """For the report only: as a stored note it would outlive the twin."""
-    twins = (Session & {"source_hash": parsed.content_hash}) - parsed.key
-    return [
-        f"The same files are already stored as {key['subject']}/{key['session']}, so queries across sessions "
-        "count them twice. Remove the one that you do not want with `neurojoint delete`."
-        for key in twins.keys(limit=1)
-    ]
+def _without_absent_raw_files(found: Found) -> Found:
+    """An archive may leave a link that leads nowhere."""
+    present = tuple(path for path in found.source.raw_files if os.path.exists(path))
+    return dataclasses.replace(found, source=dataclasses.replace(found.source, raw_files=present))
 
 
-def _refuse_if_changed(found: Found, options: Options, stamp: str) -> None:
-    if source_stamp(found.format, found.source, options) != stamp:
+def _refuse_if_changed(reading: Reading) -> None:
+    found = reading.found
+    if source_stamp(found.format, found.source, reading.options) != reading.stamp:
         raise InputError(
             found.source.path, "it changed while it was being read", "Ingest it again once it is complete."
         )
 
 
-def _clash(parsed: _Parsed, rival: dict[str, Any], *, in_this_run: bool) -> InputError:
-    name = f"{parsed.key['subject']}/{parsed.key['session']}"
-    remedy = "Give this one another name with --session or --subject"
+def _clash(reading: Reading, origin: str, other_ways: str) -> InputError:
     return InputError(
-        parsed.found.source.path,
-        f"the session {name} already holds other content or options, from {rival['source_path']}",
-        remedy + ("." if in_this_run else ", or overwrite the stored one with --replace."),
+        reading.found.source.path,
+        f"the session {'/'.join(reading.key.values())} already holds other content or options, from {origin}",
+        f"Give this one another name with --session or --subject{other_ways}.",
     )
-
-
-def _session_columns(parsed: _Parsed) -> dict[str, Any]:
-    return {
-        **parsed.key,
-        "format": parsed.found.format,
-        "source_path": str(parsed.found.source.path),
-        "source_hash": parsed.content_hash,
-        "source_stamp": parsed.stamp,
-        "ingest_version": __version__,
-        "added_at": datetime.datetime.now(datetime.UTC).replace(tzinfo=None),
-    }
-
-
-def _report_rows(record: records.Session, rows: SessionRows, report: IngestReport) -> None:
-    report.notes = [row["note_text"] for row in rows.tables[Session.Note]]
-    report.events = dict(
-        sorted((row["event_type"], row["n_events"]) for row in rows.tables.get(EventType, []))
-    )
-    report.counts = {
-        "channels": len(record.channels),
-        "units": len(record.units),
-        "spikes": sum(np.asarray(unit.spike_times).size for unit in record.units),
-        "trials": len(record.trials),
-        "rois": len(record.rois),
-    }

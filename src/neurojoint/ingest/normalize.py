@@ -7,11 +7,26 @@ import numpy as np
 from neurojoint import records
 from neurojoint.analysis.trial_links import trials_at
 from neurojoint.ingest.checks import check_session
+from neurojoint.ingest.names import unique_keys
 from neurojoint.ingest.reader import Options, how_to_give
 from neurojoint.ingest.recorded import settle_recorded_time
+from neurojoint.records.session import SEXES
 
 UNKNOWN_SUBJECT = "unknown"
-_SEXES = {"m": "M", "male": "M", "f": "F", "female": "F", "u": None, "unknown": None, "": None}
+FIRST_SORTING = "original"
+
+
+def name_subject(session: records.Session, given: str | None) -> str:
+    subject = session.subject
+    if given and subject.name and subject.name != given:
+        session.properties["source_subject"] = subject.name
+    subject.name = given or (subject.name or "").strip("\0").strip()
+    if not subject.name:
+        subject.name = UNKNOWN_SUBJECT
+        session.notes.append(
+            f"The source names no subject, so it is {UNKNOWN_SUBJECT!r}. Give one with --subject."
+        )
+    return subject.name
 
 
 def normalize(session: records.Session, options: Options) -> None:
@@ -25,6 +40,7 @@ def normalize(session: records.Session, options: Options) -> None:
     check_session(session)
     _apply_options(session, options)
     _sort_spikes(session)
+    _name_sortings(session, options)
     _tidy_trials(session)
     # A pair that is listed both as detected and as accepted is accepted.
     links = sorted(session.connections, key=lambda link: link.accepted)
@@ -38,17 +54,9 @@ def normalize(session: records.Session, options: Options) -> None:
 
 def _apply_options(session: records.Session, options: Options) -> None:
     subject = session.subject
-    if options.subject and subject.name and subject.name != options.subject:
-        session.properties["source_subject"] = subject.name
-    subject.name = options.subject or (subject.name or "").strip("\0").strip()
-    if not subject.name:
-        subject.name = UNKNOWN_SUBJECT
-        session.notes.append(
-            f"The source names no subject, so it is {UNKNOWN_SUBJECT!r}. Give one with --subject."
-        )
     subject.species = options.species or subject.species
     sex = (options.sex or subject.sex or "").strip()
-    subject.sex = _SEXES.get(sex.lower(), sex)
+    subject.sex = SEXES.get(sex.lower(), sex)
     session.age = options.age or session.age
     session.start_time = options.date or session.start_time
     for position in session.positions:
@@ -93,6 +101,22 @@ def _sort_spikes(session: records.Session) -> None:
         session.notes.append(
             f"{absent} unit(s) have no spike times in the source; their rates count as missing."
         )
+
+
+def _name_sortings(session: records.Session, options: Options) -> None:
+    named = dict.fromkeys(unit.sorting for unit in session.units if unit.sorting)
+    known = {sorting.name for sorting in session.sortings}
+    session.sortings += [records.Sorting(name=name) for name in named if name not in known]
+    if session.units and not session.sortings:
+        session.sortings.append(records.Sorting(name=FIRST_SORTING))
+    given = [sorting.name for sorting in session.sortings]
+    wanted = [options.sorting or given[0], *given[1:]] if given else []
+    names = dict(zip(given, unique_keys(wanted, 128), strict=True))
+    for unit in session.units:
+        unit.sorting = names[unit.sorting or given[0]]
+    for sorting in session.sortings:
+        sorting.name = names[sorting.name]
+        sorting.parent = names.get(sorting.parent or "", sorting.parent) or options.parent_sorting
 
 
 def _tidy_trials(session: records.Session) -> None:

@@ -46,6 +46,22 @@ def _positive(value: Any) -> float:
     return float(value)
 
 
+def _seconds(value: Any) -> float:
+    if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", str(value).strip()) or math.isinf(
+        float(value)
+    ):
+        raise ValueError("a number of seconds, with a point for decimals and no separators")
+    return float(value)
+
+
+def _unit_labels(value: Any) -> str:
+    words = value if isinstance(value, list | tuple) else str(value).replace(",", " ").split()
+    labels = {str(word).lower() for word in words}
+    if not labels or not labels <= {"good", "mua", "noise", "unsorted", "all"}:
+        raise ValueError("all, or some of good, mua, noise and unsorted")
+    return ",".join(sorted(labels))
+
+
 def _count(value: Any) -> int:
     if not _positive(value).is_integer():
         raise ValueError("a whole number")
@@ -69,6 +85,10 @@ def _sample_type(value: Any) -> str:
 _PARSERS: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(("subject", "session", "species", "sex", "age", "spike_series"), _text),
     **dict.fromkeys(("cm_per_unit", "sampling_rate", "lfp_rate", "uv_per_unit", "frame_rate"), _positive),
+    **dict.fromkeys(("sync", "sorting", "parent_sorting"), _text),
+    "offset": _seconds,
+    "sync_jitter": _positive,
+    "unit_labels": _unit_labels,
     "date": _date,
     "time_unit": _time_unit,
     "n_channels": _count,
@@ -78,13 +98,16 @@ OPTION_NAMES = tuple(_PARSERS)
 
 
 def parse_options(given: Mapping[str, Any]) -> dict[str, Any]:
+    """An empty text gives None, which forgets a remembered option."""
     parsed = {}
     for name, value in given.items():
         if name not in _PARSERS:
             raise unknown_name("option", name, _PARSERS)
         try:
             if value is not None:
-                parsed[name] = _PARSERS[name](value)
+                parsed[name] = (
+                    None if value == "" and name not in ("subject", "session") else _PARSERS[name](value)
+                )
         except ValueError as error:
             raise UsageError(f"{name} takes {error}, not {value!r}.") from None
     return parsed
@@ -97,7 +120,7 @@ def options_for(source: Source, flags: Mapping[str, Any]) -> Options:
     for path in (folder / SETTINGS_NAME, folder / f"{source.name}.{SETTINGS_NAME}"):
         if os.path.isfile(path):
             merged |= _read_settings(path)
-    return Options(**merged | dict(flags))
+    return Options(**merged | {name: value for name, value in flags.items() if value is not None})
 
 
 def _read_settings(path: Path) -> dict[str, Any]:

@@ -46,6 +46,13 @@ class Options:
     uv_per_unit: float | None = None  # microvolts per stored voltage value
     frame_rate: float | None = None  # Hz, for imaging data without frame times
     spike_series: str | None = None  # which event series are spike trains, with commas
+    unit_labels: str | None = None  # which of a sorter's clusters are units: "good,mua", or "all"
+    # Applied by the loader, for a source among others.
+    offset: float | None = None  # s, added to its times
+    sync: str | None = None  # "THEIRS=OURS": event types that hold the same pulses
+    sync_jitter: float | None = None  # s, the largest residual of that fit
+    sorting: str | None = None  # a name for its sorting
+    parent_sorting: str | None = None  # the one that it is a curation of
 
 
 class Reader(Protocol):

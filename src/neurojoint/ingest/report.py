@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-Status = Literal["ingested", "unchanged", "replaced", "failed"]
+Status = Literal["ingested", "unchanged", "updated", "replaced", "failed"]
 
 
 @dataclass(kw_only=True)
@@ -19,3 +19,6 @@ class IngestReport:
     )
     events: dict[str, int] = field(default_factory=dict)
     path: str
+    changes: list[str] = field(default_factory=list)  # to a stored session
+    results_dropped: list[str] = field(default_factory=list)  # which `populate` makes again
+    warnings: list[str] = field(default_factory=list)  # those of the notes that are about this run

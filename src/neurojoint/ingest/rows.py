@@ -21,22 +21,21 @@ _MAX_PROPERTY_NAME = 160
 
 
 class SessionRows:
-    """All that hangs below a session's own row, apart from its notes and properties: those can still grow
-    here, and `closing_rows` adds them."""
+    """The rows of each table, without the session's key. Ids are places in the record's lists."""
 
-    def __init__(self, session: records.Session, key: Row, files: SessionFiles) -> None:
-        self._session, self._key, self._files = session, key, files
+    def __init__(self, session: records.Session, files: SessionFiles) -> None:
+        self._session, self._files = session, files
         self.tables: dict[Any, list[Row]] = {}
+        self._add(Session, [self._columns(Session, session)])
         self._add(SourceFile, files.rows)
         for table in catalog.record_tables():
             self._add_items(table, {}, getattr(session, table.holds.field))
-
-    def closing_rows(self) -> None:
-        self._add_properties(Session, {}, self._session.properties)
-        notes = dict.fromkeys(storable(note)[:4000] for note in self._session.notes)
+        # Last, because the others can add to them.
+        self._add_properties(Session, {}, session.properties)
+        notes = dict.fromkeys(storable(note)[:4000] for note in session.notes)
         self._add(Session.Note, ({"note": number, "note_text": note} for number, note in enumerate(notes)))
 
-    def fitted(self, table: Any, row: Row) -> Row:
+    def _fitted(self, table: Any, row: Row) -> Row:
         """With text that its columns can hold. The whole of a longer text becomes a session property."""
         columns = definition_of(table).columns
         for name, value in row.items():
@@ -55,7 +54,7 @@ class SessionRows:
         return row
 
     def _add(self, table: Any, rows: Iterable[Row]) -> None:
-        self.tables.setdefault(table, []).extend(self.fitted(table, row) | self._key for row in rows)
+        self.tables.setdefault(table, []).extend(self._fitted(table, dict(row)) for row in rows)
 
     def _add_properties(self, table: Any, key: Row, properties: dict[str, Any]) -> None:
         left_out: list[str] = []
@@ -71,7 +70,7 @@ class SessionRows:
             columns = value_columns(value)
             if text := columns.get("value_text"):
                 columns["value_text"] = storable(text)
-            rows.append({**self._key, **key, "name": name, **columns})
+            rows.append({**key, "name": name, **columns})
 
     def _keys(self, names: list[str], max_length: int = _MAX_NAME) -> list[str]:
         keys = unique_keys(names, max_length)
@@ -102,15 +101,18 @@ class SessionRows:
         for place, (name, item) in enumerate(zip(names, items, strict=True)):
             key = owner | {last: name}
             first = {"is_main": place == 0} if "is_main" in columns else {}
-            self._add(table, [key | first | self.columns(table, item)])
+            self._add(table, [key | first | self._columns(table, item)])
             if hasattr(table, "Property"):
                 self._add_properties(table, key, item.properties)
             for part in parts:
-                self._add_items(part, key, getattr(item, part.holds.field))
+                if part.holds.field:
+                    self._add_items(part, key, getattr(item, part.holds.field))
+                else:
+                    self._add(part, [key | self._columns(part, item)])
             if table is EventType:
                 self._add_events(key, item)
 
-    def columns(self, table: Any, item: Any) -> Row:
+    def _columns(self, table: Any, item: Any) -> Row:
         row = {column: getattr(item, name) for column, name in table.holds.fields_by_column(table).items()}
         row |= {column: np.array(value, dtype=str) for column, value in row.items() if _is_texts(value)}
         if isinstance(data := row.get("data"), records.FileArray):
@@ -130,8 +132,7 @@ class SessionRows:
                 columns[name] = values.tolist()
         columns["trial"] = [None if trial is None or trial < 0 else trial for trial in columns["trial"]]
         self.tables.setdefault(Event, []).extend(
-            self._key | key | dict(zip(columns, values, strict=True))
-            for values in zip(*columns.values(), strict=True)
+            key | dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)
         )
         for number in range(count if events.columns else 0):
             fields = {column: values[number] for column, values in events.columns.items()}

@@ -1,5 +1,6 @@
 """Ingests many sessions, so that one bad session does not stop the others."""
 
+import dataclasses
 import logging
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -9,14 +10,15 @@ from typing import Any
 from datajoint.errors import LostConnectionError
 
 from neurojoint.database.connection import DATABASE_ERRORS, Connection, UnclearCommit, Unreachable
+from neurojoint.database.tables.series import one_row
 from neurojoint.errors import InputError, NeurojointError, UsageError, one_line
 from neurojoint.ingest.discovery import Found, find_sessions
 from neurojoint.ingest.loader import Loader
 from neurojoint.ingest.names import storable
-from neurojoint.ingest.options import options_for, parse_options
-from neurojoint.ingest.reader import Options
+from neurojoint.ingest.options import parse_options
 from neurojoint.ingest.report import IngestReport
-from neurojoint.lab import activation
+from neurojoint.lab import activation, summary
+from neurojoint.schemas.session import Session, session_of
 
 _log = logging.getLogger(__name__)
 PathLike = str | os.PathLike[str]
@@ -28,6 +30,8 @@ def ingest_sessions(
     format: str | None = None,
     replace: bool = False,
     dry_run: bool = False,
+    into: str | Mapping[str, Any] | None = None,
+    drop_corrections: bool = False,
     **options: Any,
 ) -> list[IngestReport]:
     """Ingests every session found under `paths`, as `neurojoint ingest` does.
@@ -37,6 +41,8 @@ def ingest_sessions(
         format: Look for this format only.
         replace: Overwrite stored values that the files now give differently.
         dry_run: Read and check, but store nothing.
+        into: A stored session to add them to: its name, `subject/session`, or its key.
+        drop_corrections: With `replace`, give up the corrections of rows that go.
         **options: Those of a `neurojoint.toml`, such as `subject="rat7"`.
 
     Returns:
@@ -47,9 +53,29 @@ def ingest_sessions(
     """
     flags = parse_options(options)
     listed = [paths] if isinstance(paths, str | os.PathLike) else paths
+    found = find_sources(map(Path, listed), format, into, options.get("subject"))
     return list(
-        ingest_found(find_sessions(map(Path, listed), format), flags, replace=replace, dry_run=dry_run)
+        ingest_found(found, flags, replace=replace, dry_run=dry_run, drop_corrections=drop_corrections)
     )
+
+
+def find_sources(
+    paths: Iterable[Path],
+    format: str | None,
+    into: str | Mapping[str, Any] | None = None,
+    subject: str | None = None,
+) -> list[Found | InputError]:
+    if into is None:
+        return find_sessions(paths, format)
+    if not activation.is_connected():
+        activation.connect_existing()
+    key = (
+        summary.find_session(into, subject) if isinstance(into, str) else session_of(one_row(Session & into))
+    )
+    return [
+        dataclasses.replace(one, into=key) if isinstance(one, Found) else one
+        for one in find_sessions(paths, format)
+    ]
 
 
 def ingest_found(
@@ -58,18 +84,21 @@ def ingest_found(
     *,
     replace: bool = False,
     dry_run: bool = False,
+    drop_corrections: bool = False,
 ) -> Iterator[IngestReport]:
     n_sessions = sum(isinstance(item, Found) for item in found)
     if "session" in flags and n_sessions > 1:
         raise UsageError(f"--session names one session, but {n_sessions} were found. Give the path of one.")
     connection = _connection(dry_run) if n_sessions else None
-    loader = Loader(connection, replace=replace, dry_run=dry_run)
+    loader = Loader(connection, replace=replace, dry_run=dry_run, drop_corrections=drop_corrections)
     for item in found:
         yield ingest_item(item, flags, loader.load)
 
 
 def ingest_item(
-    item: Found | InputError, flags: Mapping[str, Any], load: Callable[[Found, Options, IngestReport], None]
+    item: Found | InputError,
+    flags: Mapping[str, Any],
+    load: Callable[[Found, Mapping[str, Any], IngestReport], None],
 ) -> IngestReport:
     if isinstance(item, InputError):
         return IngestReport(path=storable(str(item.path)), error=storable(str(item)))
@@ -77,7 +106,7 @@ def ingest_item(
         path=storable(str(item.source.path)), session=storable(item.source.name), format=item.format
     )
     try:
-        load(item, options_for(item.source, flags), report)
+        load(item, flags, report)
     except Unreachable:
         raise
     except Exception as error:

@@ -14,7 +14,6 @@ from neurojoint.errors import InputError
 from neurojoint.ingest.discovery import Found, NothingFound, find_sessions
 from neurojoint.ingest.loader import Loader
 from neurojoint.ingest.options import SETTINGS_NAME
-from neurojoint.ingest.reader import Options
 from neurojoint.ingest.report import IngestReport
 from neurojoint.ingest.run import ingest_item
 from neurojoint.lab import activation
@@ -72,10 +71,10 @@ def ingest_as_they_come(
     # One loader for the whole run, so that two sources of one name do not replace each other.
     replacing = Loader(connection, replace=True)
 
-    def load(found: Found, options: Options, report: IngestReport) -> None:
+    def load(found: Found, given: Mapping[str, Any], report: IngestReport) -> None:
         loader = replacing if replace else Loader(connection)
         loader.forget(found)
-        outages.patiently(lambda: loader.load(found, options, report), tell, math.inf, attempts=_ATTEMPTS)
+        outages.patiently(lambda: loader.load(found, given, report), tell, math.inf, attempts=_ATTEMPTS)
 
     while True:
         began, is_idle = time.monotonic(), True

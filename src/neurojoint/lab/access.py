@@ -7,18 +7,12 @@ import datajoint as dj
 from neurojoint.database import grants, layout, roles
 from neurojoint.database.accounts import Grantor, Rights
 from neurojoint.database.connection import Connection
+from neurojoint.database.definitions import master_of
 from neurojoint.database.layout import TableName
 from neurojoint.lab import views
 from neurojoint.schemas import catalog
 from neurojoint.schemas.log import Deletion
-from neurojoint.schemas.session import Session, SourceFile, Subject
 
-# Ingest fills in a subject's missing details, and follows files that have moved.
-_UPDATES = {
-    Subject: ", UPDATE",
-    Session: ", UPDATE (source_path, source_stamp)",
-    SourceFile: ", UPDATE (root, path)",
-}
 _ANY_WRITE = "INSERT, UPDATE, DELETE"
 
 
@@ -30,11 +24,10 @@ def grantor(connection: Connection) -> Grantor:
 
 
 def _member_writes(table: Any) -> str:
-    if table not in catalog.lasting_tables():
-        return _ANY_WRITE
     if table is Deletion or table in catalog.parameter_tables():
         return "INSERT"
-    return "INSERT, DELETE" + _UPDATES.get(table, "")
+    # Corrections and later ingests change rows where they are.
+    return "INSERT, DELETE" if (master_of(table) or table) in catalog.computed_tables() else _ANY_WRITE
 
 
 def own_schema(connection: Connection) -> Any:

@@ -12,6 +12,7 @@ from neurojoint.database.definitions import definition_of
 from neurojoint.database.store import ArrayRef
 from neurojoint.database.tables.properties import properties_by_owner
 from neurojoint.database.tables.series import one_row, timing_of
+from neurojoint.lab import corrections
 from neurojoint.schemas import catalog
 from neurojoint.schemas.session import Event, EventType, Session, SourceFile, Subject, samples_of, session_of
 
@@ -45,6 +46,11 @@ def _subject(key: Row, session_properties: records.Properties) -> records.Subjec
     row = (Subject & {"subject": key["subject"]}).fetch1()
     names = [name for name in row if not name.startswith("subject")]
     details: Row = {name: session_properties.pop(f"subject.{name}", row[name]) for name in names}
+    details |= {
+        edit.column: row[edit.column]
+        for edit in corrections.in_force({"subject": key["subject"], "target": "Subject"})
+        if edit.column
+    }
     if isinstance(details["date_of_birth"], str):
         details["date_of_birth"] = datetime.datetime.fromisoformat(details["date_of_birth"]).date()
     return records.Subject(name=row["subject_name"], **details)
@@ -58,7 +64,15 @@ def _records(table: Any, key: Row, verify_wideband: bool) -> list[Any]:
     found = []
     for row in _main_first((table & key).to_dicts()):
         fields = _fields(table, row, verify_wideband)
-        fields |= {part.holds.field: _items(part, rows[row[own_key[0]]]) for part, rows in parts.items()}
+        for part, by_owner in parts.items():
+            rows = by_owner[row[own_key[0]]]
+            fields |= (
+                {part.holds.field: _items(part, rows)}
+                if part.holds.field
+                else _fields(part, rows[0])
+                if rows
+                else {}
+            )
         if properties is not None:
             fields["properties"] = properties[tuple(row[name] for name in own_key)]
         if events is not None:

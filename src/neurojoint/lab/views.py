@@ -8,7 +8,7 @@ from neurojoint.database.connection import Connection
 from neurojoint.database.definitions import definition_of
 from neurojoint.queries.selection import BOOKKEEPING
 from neurojoint.schemas import catalog
-from neurojoint.schemas.ephys import Channel, Unit
+from neurojoint.schemas.ephys import Channel, Unit, counts_sql
 from neurojoint.schemas.imaging import ROI, ImagingPlane
 from neurojoint.schemas.session import Event, EventType, Session, Subject, Trial
 
@@ -31,7 +31,8 @@ _DAY = _Join(Session, ("session_start", "age", "added_by"))
 def _definitions(connection: Connection) -> dict[str, str]:
     def count_of(table: Any) -> str:
         same_session = "c.subject = t.subject AND c.session = t.session"
-        return f"(SELECT count(*) FROM {table.full_table_name} c WHERE {same_session})"
+        counted = f" AND {counts_sql('c')}" * (table is Unit)
+        return f"(SELECT count(*) FROM {table.full_table_name} c WHERE {same_session}{counted})"
 
     maps = catalog.find_table("RateMap")
     metrics = _Join(catalog.find_table("UnitMetrics"), fixed=(("params", "default"),))
@@ -43,7 +44,8 @@ def _definitions(connection: Connection) -> dict[str, str]:
         "sessions": _select(
             connection, Session, [_Join(Subject)], **{name: count_of(table) for name, table in counts.items()}
         ),
-        "units": _select(connection, Unit, [_ANIMAL, _DAY, metrics]),
+        "units": _select(connection, Unit, [_ANIMAL, _DAY, metrics, _Join(Unit.Sorted)])
+        + f" WHERE {counts_sql('t')}",
         "trials": _select(
             connection,
             Trial,

@@ -1,5 +1,6 @@
 """Computes what is missing, in this process or in a pool."""
 
+import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,12 +12,14 @@ from datajoint.errors import AccessError
 from neurojoint.database import outages
 from neurojoint.database.connection import Connection
 from neurojoint.errors import NeurojointError, UsageError
-from neurojoint.lab import activation
+from neurojoint.lab import activation, outdated
+from neurojoint.lab.changes import Outcome
 from neurojoint.populate import events
 from neurojoint.populate.jobs import JobQueue, Survey
 from neurojoint.populate.scope import Scope
 from neurojoint.populate.status import error_entries
 from neurojoint.populate.worker import Worker
+from neurojoint.schemas import catalog
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +35,7 @@ def populate_tables(
     session: str | None = None,
     workers: int = 1,
     retry: bool = False,
+    renew: bool = False,
 ) -> PopulateReport:
     """Computes what is missing, as `neurojoint populate` does.
 
@@ -41,6 +45,7 @@ def populate_tables(
         session: Only this session: its name, or `subject/session`.
         workers: How many processes to run.
         retry: Try the jobs that failed again.
+        renew: Make the outdated results again too.
 
     Returns:
         A report. A job that fails does not raise: it is in `errors`.
@@ -50,7 +55,17 @@ def populate_tables(
     """
     if workers < 1:
         raise UsageError("workers must be 1 or more.")
-    return run(Scope.of(tables, subject, session), lambda event: None, workers=workers, retry=retry)
+    scope = Scope.of(tables, subject, session)
+    for note in remove_outdated(scope).notes if renew else ():
+        warnings.warn(note, stacklevel=2)
+    return run(scope, lambda event: None, workers=workers, retry=retry)
+
+
+def remove_outdated(scope: Scope) -> Outcome:
+    _, scope = prepare(scope, retry=False, watch=False)
+    named = {"subject": scope.subject, "session": scope.session}
+    restriction = {part: name for part, name in named.items() if name is not None}
+    return outdated.remove_outdated(restriction, list(map(catalog.find_table, scope.tables)))
 
 
 def run(

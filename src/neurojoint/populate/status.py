@@ -3,7 +3,7 @@
 import datetime
 from typing import Any
 
-from neurojoint.lab import activation
+from neurojoint.lab import activation, outdated
 from neurojoint.populate.jobs import Holder, JobQueue, Survey
 from neurojoint.populate.presence import live_workers
 from neurojoint.populate.scope import Scope
@@ -29,13 +29,20 @@ def queue_status() -> dict[str, Any]:
             _worker(holder, listed.get(holder, {}), running.get(holder)) for holder in listed | running
         ],
         "errors": [entry for queue, survey in surveys for entry in error_entries(queue, survey)],
+        "outdated": outdated_entries(),
     }
+
+
+def outdated_entries() -> list[dict[str, Any]]:
+    return [
+        {"table": job.table.__name__, "key": job.key, "reason": reason} for job, reason in outdated.outdated()
+    ]
 
 
 def empty_status() -> dict[str, Any]:
     """That of a database which has yet to be begun."""
     tables = [_counts(name, Survey()) for name in Scope.of().tables]
-    return {"sessions": 0, "tables": tables, "workers": [], "errors": []}
+    return {"sessions": 0, "tables": tables, "workers": [], "errors": [], "outdated": []}
 
 
 def error_entries(queue: JobQueue, survey: Survey) -> list[dict[str, Any]]:

@@ -13,6 +13,7 @@ from neurojoint.database.tables.expressions import restricted
 from neurojoint.database.values import BOOLEANS, parse_number, parse_value
 from neurojoint.errors import UsageError, unknown_name
 from neurojoint.schemas import catalog
+from neurojoint.schemas.ephys import Sorting, Unit, counts_sql
 
 _CONDITION = re.compile(
     r"\s*(?P<name>[^<>=!]+?)\s*(?P<operator>!=|<>|<=|>=|==|=|<|>)\s*(?P<value>.*?)\s*", re.DOTALL
@@ -50,13 +51,33 @@ class Selection:
     default parameters or, as `name@params`, under others. `Table.name` picks the table. `name=null` asks
     for a missing value, and `!=` keeps missing values."""
 
-    def __init__(self, table: Any, conditions: Sequence[str] = ()) -> None:
+    def __init__(self, table: Any, conditions: Sequence[str] = (), *, all_units: bool = False) -> None:
         self._table = table
         self._connection = table().connection
         self._sources = _upstream(table)
         self._beside: list[_Source] = []
         self._joined: set[str] = set()
         self._conditions = [self._condition_sql(condition) for condition in conditions]
+        self._counted = None
+        if (master_of(table) or table) is Unit and not all_units:
+            self._counted = self._counted_sql(conditions)
+            self._conditions.append(self._counted)
+
+    def _counted_sql(self, conditions: Sequence[str]) -> str:
+        """Noise and other sortings are left out, unless a condition is about them or names one unit."""
+        fields = [self._resolve(condition_name(condition) or "") for condition in conditions]
+        names = {field.name for field in fields if field.source.table in (Unit.Sorted, Sorting)}
+        is_one = any(re.fullmatch(r"\s*unit\s*==?[^=]+", condition) for condition in conditions)
+        return counts_sql(
+            "t0", any_sorting=is_one or bool(names - {"unit_label"}), noise=is_one or "unit_label" in names
+        )
+
+    def count_left_out(self) -> int:
+        """The rows that meet the conditions, but are of noise or of another sorting."""
+        if self._counted is None:
+            return 0
+        sql = self._from_sql().replace(self._counted, f"NOT {self._counted}")
+        return self._connection.query(f"SELECT count(*) {sql}").fetchone()[0]
 
     def default_columns(self, *, for_reading: bool = False) -> list[str]:
         """All the table's own; `for_reading` leaves out arrays and bookkeeping."""
@@ -128,6 +149,8 @@ class Selection:
                         return field
         if field := self._score_field(name):
             return field
+        if name == "label" and any(source.table is Unit.Sorted for source in self._sources):
+            return self._resolve("unit_label")
         raise unknown_name(f"column or property of {self._table.__qualname__}", name, self._known_names())
 
     def _score_field(self, name: str) -> _Field | None:
@@ -263,6 +286,9 @@ def _upstream(table: Any) -> list[_Source]:
     sources = [_Source(table, "t0")]
     for source in sources:
         columns = definition_of(source.table).columns
+        if source.table is Unit and table is not Unit.Sorted:
+            link = tuple((name, name) for name in definition_of(Unit).key)
+            sources.append(_Source(Unit.Sorted, f"t{len(sources)}", source, link))
         for parent in definition_of(source.table).parents:
             is_optional = any(columns[name].nullable for name in parent.columns)
             if all(parent.table is not known.table for known in sources) and not (

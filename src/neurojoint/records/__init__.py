@@ -6,7 +6,7 @@ clock. `channel`, `unit`, `trial`, `roi`, `probe` and `plane` are positions in t
 
 from neurojoint.records.arrays import FileArray, LazyArray
 from neurojoint.records.behavior import EventSeries, Position, TimeSeries, Trial
-from neurojoint.records.ephys import Channel, Connection, Probe, Recording, SourceMap, Unit, Waveform
+from neurojoint.records.ephys import Channel, Connection, Probe, Recording, Sorting, SourceMap, Unit, Waveform
 from neurojoint.records.imaging import ROI, ImagingPlane, Movie, Traces
 from neurojoint.records.properties import Properties, flatten_properties
 from neurojoint.records.session import RawFile, Session, Subject
@@ -27,6 +27,7 @@ __all__ = [
     "RawFile",
     "Recording",
     "Session",
+    "Sorting",
     "SourceMap",
     "Subject",
     "TimeSeries",

@@ -58,6 +58,16 @@ class Waveform:
 
 
 @dataclass(kw_only=True)
+class Sorting:
+    """Needed only where a source has several, or knows a sorting's name."""
+
+    name: str
+    is_main: bool = True  # False for one whose cells another sorting of the source holds too
+    parent: str | None = None  # the name of the one that it is a curation of
+    description: str | None = None
+
+
+@dataclass(kw_only=True)
 class Unit:
     spike_times: np.ndarray | None  # any order; None when the source has no times for this unit
     source_id: str | None = None
@@ -65,6 +75,8 @@ class Unit:
     group: str | None = None
     region: str | None = None  # None takes the region of the peak channel
     cell_type: str | None = None
+    sorting: str | None = None  # the name of one of Session.sortings; None for the first
+    label: Literal["good", "mua", "noise"] | None = None  # noise is left out of questions and results
     observed: np.ndarray | None = None  # (interval, 2); None means all of Session.recorded
     waveforms: list[Waveform] = field(default_factory=list)
     spike_features: dict[str, np.ndarray] = field(default_factory=dict)  # first axis follows spike_times

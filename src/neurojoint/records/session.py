@@ -7,9 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from neurojoint.records.behavior import EventSeries, Position, TimeSeries, Trial
-from neurojoint.records.ephys import Channel, Connection, Probe, Recording, SourceMap, Unit
+from neurojoint.records.ephys import Channel, Connection, Probe, Recording, Sorting, SourceMap, Unit
 from neurojoint.records.imaging import ROI, ImagingPlane, Movie, Traces
 from neurojoint.records.properties import Properties
+
+SEXES = {"m": "M", "male": "M", "f": "F", "female": "F", "u": None, "unknown": None, "": None}
 
 
 @dataclass(kw_only=True)
@@ -47,6 +49,7 @@ class Session:
     probes: list[Probe] = field(default_factory=list)
     channels: list[Channel] = field(default_factory=list)
     recordings: list[Recording] = field(default_factory=list)
+    sortings: list[Sorting] = field(default_factory=list)
     units: list[Unit] = field(default_factory=list)
     connections: list[Connection] = field(default_factory=list)
     source_maps: list[SourceMap] = field(default_factory=list)

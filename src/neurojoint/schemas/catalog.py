@@ -7,7 +7,7 @@ from neurojoint.database.layout import TableName
 from neurojoint.database.tables.parameters import ParameterTable
 from neurojoint.errors import unknown_name
 from neurojoint.schemas import derived, ephys, imaging, log, session, workers
-from neurojoint.schemas.derived.base import Computed
+from neurojoint.schemas.derived.base import Computed, ResultInputs
 
 # A line for each module of computed tables. Workers take them in this order.
 # isort: off
@@ -60,13 +60,13 @@ def master_tables() -> list[Any]:
 def record_tables(master: Any = None) -> list[Any]:
     """The tables that hold a session's lists of records, or the parts that hold those of a master's."""
     tables = parts_of(master) if master else master_tables()
-    return [table for table in tables if hasattr(table, "holds") and table.holds.field]
+    return [table for table in tables if hasattr(table, "holds") and (master or table.holds.field)]
 
 
 def public_tables() -> dict[str, Any]:
     """Those that `neurojoint` exports, by name."""
     tables = [table for table in lasting_tables() if master_of(table) is None]
-    return {table.__name__: table for table in tables if not issubclass(table, ParameterTable)}
+    return {table.__name__: table for table in tables if not issubclass(table, ParameterTable | ResultInputs)}
 
 
 def computed_tables() -> list[Any]:

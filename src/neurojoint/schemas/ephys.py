@@ -116,6 +116,20 @@ class Recording(Manual):
 
 
 @schema
+class Sorting(Manual):
+    definition = """
+    # One spike sorting, or one curation of it
+    -> Session
+    sorting                    : varchar(128)
+    ---
+    is_main                    : bool           # true for one of those that hold the same cells
+    parent_sorting = null      : varchar(128)   # the one that it is a curation of
+    sorting_description = null : varchar(2000)
+    """
+    holds = Holds("sortings", records.Sorting, parent_sorting="parent", sorting_description="description")
+
+
+@schema
 class Unit(Manual):
     definition = """
     # A sorted unit
@@ -140,6 +154,16 @@ class Unit(Manual):
         observed = session.recorded if unit.observed is None else unit.observed
         duration = 0.0 if observed is None else intervals.duration(observed)
         return {"n_spikes": np.asarray(unit.spike_times).size, "observed_duration": duration}
+
+    class Sorted(Part):
+        definition = """
+        # The sorting that a unit belongs to, and how well it is isolated
+        -> master
+        ---
+        -> Sorting
+        unit_label = null : enum('good', 'mua', 'noise')
+        """
+        holds = Holds("", records.Unit, unit_label="label")
 
     class Waveform(Part):
         definition = """
@@ -169,6 +193,22 @@ class Unit(Manual):
 
     class Property(PropertyPart):
         pass
+
+
+def counts_sql(
+    unit: str, sorting: str | None = None, *, any_sorting: bool = False, noise: bool = False
+) -> str:
+    """SQL: the row `unit` is of the main sorting and is not noise. `sorting` is SQL for the name of another
+    sorting to take instead, or for null."""
+    reasons = ["us.unit_label = 'noise'"] * (not noise)
+    if not any_sorting:
+        reasons.append(
+            "NOT so.is_main" if sorting is None else f"COALESCE(us.sorting <> {sorting}, NOT so.is_main)"
+        )
+    return f"""NOT EXISTS (SELECT 1 FROM {Unit.Sorted.full_table_name} us JOIN {Sorting.full_table_name} so
+        ON so.subject = us.subject AND so.session = us.session AND so.sorting = us.sorting
+        WHERE us.subject = {unit}.subject AND us.session = {unit}.session AND us.unit = {unit}.unit
+        AND ({" OR ".join(reasons) or "1 = 0"}))"""
 
 
 @schema

@@ -40,6 +40,9 @@ class Subject(Manual):
     date_of_birth = null : date
     """
 
+    class Property(PropertyPart):
+        pass
+
 
 @schema
 class Session(Manual):
@@ -57,10 +60,10 @@ class Session(Manual):
     age = null                 : varchar(64)    # of the subject at this session
     recorded = null            : <npy@arrays>   # (interval, 2) s: when spikes could have been recorded
     recorded_duration = null   : float64        # s
-    source_path                : varchar(2000)  # where it was ingested from
+    source_path                : varchar(2000)  # of its first source, as are the next two
     source_hash                : varchar(64)    # of the files' content and the options given
     source_stamp               : varchar(64)    # of their paths, sizes and dates, to skip them unread
-    ingest_id                  : varchar(64)    # new whenever the session is replaced
+    ingest_id                  : varchar(64)    # new whenever the session changes
     ingest_version             : varchar(64)    # of neurojoint
     added_by                   : varchar(128)
     added_at                   : datetime(6)    # UTC
@@ -133,6 +136,41 @@ class SourceFile(Manual):
             return not os.path.exists(self.local_path())
         except NeurojointError:
             return False
+
+
+@schema
+class SessionSource(Manual):
+    definition = """
+    # A folder or a file that a session is made of
+    -> Session
+    source               : int32          # from 0 in the order of adding
+    ---
+    source_format        : varchar(64)
+    location             : varchar(2000)  # where it was last read
+    base_name            : varchar(255)
+    named_subject = null : varchar(64)    # the key that it was first stored under; null for a further source
+    named_session = null : varchar(128)
+    flags = null         : json           # remembered for later ingests; null if format 1 stored it
+    options = null       : json           # the flags together with the settings files
+    clock_offset         : float64        # s; the session's time is this + (1 + clock_drift) * its own
+    clock_drift          : float64        # s per s
+    sync_type = null     : varchar(128)   # the event type of the session that its pulses were fitted to
+    sync_pulses = null   : int32          # that were paired
+    sync_residual = null : float64        # s, root mean square
+    content_hash         : varchar(64)    # of the files' content and the options
+    content_stamp        : varchar(64)    # of their paths, sizes and dates, to skip them unread
+    contents = null      : <npy@arrays>   # the rows that it gave, to tell a correction from a changed file
+    read_version         : varchar(64)    # of neurojoint
+    read_by              : varchar(128)
+    read_at              : datetime(6)    # UTC
+    """
+
+    class File(Part):
+        definition = """
+        # The files of a source
+        -> master
+        -> SourceFile
+        """
 
 
 @schema

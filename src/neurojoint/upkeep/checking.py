@@ -15,8 +15,10 @@ from neurojoint.database.connection import Connection
 from neurojoint.database.layout import TableName
 from neurojoint.database.store import STORE_NAME, Store, checksum_of
 from neurojoint.errors import NeurojointError
+from neurojoint.lab import results
 from neurojoint.schemas import catalog
-from neurojoint.schemas.session import SourceFile
+from neurojoint.schemas.derived.base import ResultInputs
+from neurojoint.schemas.session import Session, SourceFile
 from neurojoint.upkeep import references
 from neurojoint.upkeep.drift import schema_drift
 from neurojoint.upkeep.references import Reference
@@ -38,6 +40,7 @@ class Finding:
 class CheckReport:
     findings: list[Finding] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # what could not be checked, or does no harm
+    offline: list[dict[str, Any]] = field(default_factory=list)  # raw files that are away
     arrays: int = 0
     files: int = 0
 
@@ -55,6 +58,18 @@ def check(
     _check_arrays(connection, tables, quick, report, on_progress)
     if SourceFile in tables:
         _check_files(connection, quick, report)
+    for key in Session.keys() if not (quick or drift or report.findings) else ():
+        with connection.snapshot():
+            report.findings += [
+                Finding(
+                    "stale_result",
+                    job.table.__name__,
+                    f"{reason}; `neurojoint populate --renew` renews it",
+                    job.key,
+                )
+                for job, reason in results.stale(key)
+                if not ResultInputs & job.record_key & "outdated IS NOT NULL"
+            ]
     return report
 
 
@@ -155,6 +170,10 @@ def _check_files(connection: Connection, quick: bool, report: CheckReport) -> No
         problem = _file_problem(path, row, quick)
         if problem == "missing" and row["role"] == "source":
             gone_sources += 1
+        elif problem == "missing":
+            report.offline.append(
+                {"key": {name: row[name] for name in SourceFile.primary_key}, "path": str(path)}
+            )
         elif problem:
             key = {name: row[name] for name in SourceFile.primary_key}
             message = f"the {row['role']} file is {problem}"

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from neurojoint.database import metadata, migrations, roles
 from neurojoint.database.connection import Connection
 from neurojoint.database.migrations import Migration
-from neurojoint.lab import activation, views
+from neurojoint.lab import activation, outdated, views
 
 
 def pending(connection: Connection) -> list[Migration]:
@@ -26,6 +26,7 @@ def migrate(connection: Connection, on_start: Callable[[Migration], None] = lamb
             on_start(migration)
             _run(connection, migration)
         activation.complete_setup(connection)
+        outdated.mark_mislabelled()
         metadata.erase(connection, metadata.STEPS_DONE)
 
 

@@ -1,7 +1,8 @@
 """The base classes of the tables, which are safer to insert into and delete from than DataJoint's own."""
 
+import functools
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import datajoint as dj
@@ -13,7 +14,7 @@ from neurojoint.database.tables.registry import OPERATIONS
 from neurojoint.errors import NeurojointError, UsageError
 
 # These work on a table's class as well as on an instance, as DataJoint's own methods do.
-supported_class_attrs.update({"where", "to_xarray", "plot"})
+supported_class_attrs.update({"where", "to_xarray", "plot", "annotate", "undo"})
 
 
 class NotConnected(NeurojointError, AttributeError):
@@ -61,6 +62,31 @@ class Table(Query, dj.Table):
         """
         return OPERATIONS["plot"](self, kind, ax=ax, **options)
 
+    def annotate(self, **values: Any) -> str | None:
+        """Corrects columns or sets properties of the selected rows, as `neurojoint annotate` does.
+
+        Args:
+            **values: The new value of each name; None removes one.
+
+        Returns:
+            The id of the change in `Annotation`, or None if all was so already.
+
+        Example:
+            >>> (nj.Unit & {"session": "arena1", "unit": 1}).annotate(cell_type="PV", opto_tagged=True)
+        """
+        self._refuse_ignored_names("annotated")
+        return OPERATIONS["annotate"](self, values)
+
+    def update1(self, row: Any) -> None:
+        OPERATIONS["update"](type(self), row, functools.partial(super().update1, row))
+
+    def insert(self, rows: Any, *arguments: Any, **options: Any) -> None:
+        rows = list(rows) if isinstance(rows, Iterator) else rows
+        OPERATIONS["insert"](type(self), rows, functools.partial(super().insert, rows, *arguments, **options))
+
+    def _warn_if_outdated(self, row: dict[str, Any]) -> None:
+        """Computed tables do."""
+
     def _insert_rows(self, rows: Iterable[Any], *options: Any) -> None:
         rows = list(rows)
         for row in rows:
@@ -105,10 +131,10 @@ class Table(Query, dj.Table):
         # DataJoint's cascade mangles % and subqueries in a restriction; plain keys are safe.
         return self.keys()
 
-    def _refuse_ignored_names(self) -> None:
+    def _refuse_ignored_names(self, done: str = "deleted") -> None:
         if self._ignored_names:
             raise UsageError(
-                f"Nothing was deleted: {type(self).__qualname__} has no column {min(self._ignored_names)!r}, "
+                f"Nothing was {done}: {type(self).__qualname__} has no column {min(self._ignored_names)!r}, "
                 "so the restriction covers more rows than it seems to. Restrict by the table's own columns."
             )
 
@@ -137,7 +163,7 @@ class Holds:
     A column holds the item's field of the same name, or of the name that `renamed` gives for the column. The
     last column of the key is the item's place or its name. `item` is a class of records, or `str` for
     labels, `dict` for named arrays and `Path` for files. Columns that follow from others come from the
-    table's `summary_columns(item, session)`.
+    table's `summary_columns(item, session)`. With no `field`, the item is the session or the master's own.
     """
 
     def __init__(self, field: str, item: type, **renamed: str) -> None:

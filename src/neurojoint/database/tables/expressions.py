@@ -5,7 +5,7 @@ import difflib
 import json
 import numbers
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,6 +15,7 @@ from datajoint.codecs import decode_attribute
 from datajoint.condition import AndList, Not
 from datajoint.expression import QueryExpression
 
+from neurojoint.database.cascade import keys_sql
 from neurojoint.database.definitions import definition_of
 from neurojoint.errors import UsageError, unknown_name
 
@@ -29,6 +30,10 @@ class Query(QueryExpression):
     def is_limited(self) -> bool:
         """Whether `dj.Top` has cut it to some rows."""
         return self._top is not None
+
+    def matching(self, keys: Sequence[Mapping[str, Any]]) -> Any:
+        """`self & keys`, for many keys that have the same names."""
+        return restricted(self, keys_sql(self.connection, keys) if keys else "1 = 0")
 
     def join(self, other: Any, *arguments: Any, **options: Any) -> Any:
         with _namesakes_explained(self, other):

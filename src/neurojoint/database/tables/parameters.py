@@ -41,7 +41,10 @@ class ParameterTable(Manual):
         columns = cls.parameter_columns()
         if unknown := changes.keys() - columns.keys():
             raise unknown_name("parameter", min(unknown), columns)
-        values = {key: _typed(columns[key], value) for key, value in (cls.default | changes).items()}
+        values = {
+            key: _typed(columns[key], value)
+            for key, value in (dict.fromkeys(columns) | cls.default | changes).items()
+        }
         cls.check(values)
         connection = cls().connection
         is_new = not cls & {"params": name}

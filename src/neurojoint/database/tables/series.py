@@ -30,6 +30,7 @@ def one_row(query: Any) -> dict[str, Any]:
         )
         values = ", ".join(map(repr, dict.fromkeys(row[column] for row in rows)))
         raise UsageError(f"Several {name} rows match. Restrict by {column}, which takes the values {values}.")
+    getattr(query, "_warn_if_outdated", lambda row: None)(rows[0])
     return rows[0]
 
 

@@ -15,7 +15,7 @@ from neurojoint.database.tables.base import Part
 from neurojoint.database.tables.parameters import ParameterTable, require
 from neurojoint.database.writing import Write
 from neurojoint.errors import unknown_name
-from neurojoint.schemas import ephys
+from neurojoint.schemas import ephys  # noqa: F401
 from neurojoint.schemas.derived import lfp_inputs, schema
 from neurojoint.schemas.derived.base import Computed
 from neurojoint.schemas.derived.inputs import Key, Row, activity, detected, samples, times
@@ -183,6 +183,7 @@ class PhaseLockingParams(ParameterTable):
     bins           : int32          # of the phase histogram
     during = null  : varchar(128)   # only the intervals of this event type; null for all time
     exclude = null : varchar(1000)  # event types or kinds to leave out: manipulation,invalid
+    from_sorting = null : varchar(128)  # null for the main one
     """
     default = {"bins": 18, "during": None, "exclude": times.DEFAULT_EXCLUDE}
 
@@ -201,6 +202,7 @@ class PhaseLocking(Computed):
     ---
     histograms   : <npy@arrays>  # (unit, bin) spike counts from -pi to pi
     code_version : varchar(64)   # of neurojoint
+    unit_ids = null : <npy@arrays>  # along its arrays; null in a result of format 1, where they count from 0
     """
     parameters = PhaseLockingParams
     in_nwb = False
@@ -223,14 +225,16 @@ class PhaseLocking(Computed):
     def key_source(self) -> Any:
         return lfp_inputs.jobs_where(
             LFPBand.proj(band_params="params") * PhaseLockingParams,
-            f"(subject, session) IN (SELECT u.subject, u.session FROM {ephys.Unit.full_table_name} u "
-            "WHERE u.n_spikes > 0)",
+            activity.has_spikes(PhaseLockingParams, "t.n_spikes > 0"),
             times.has_event_type(PhaseLockingParams),
             detected.has_excluded_detections(),
         )
 
     def inputs(self, key: Key, params: Row) -> Row:
-        band, spikes = (LFPBand & {**key, "params": key["band_params"]}).fetch1(), activity.fetch_spikes(key)
+        band, spikes = (
+            (LFPBand & {**key, "params": key["band_params"]}).fetch1(),
+            activity.fetch_spikes(key, params),
+        )
         return {
             "band": times.timing(band)
             | {name: band[name] for name in ("phase", "channels", "band_low", "band_high")},
@@ -254,7 +258,8 @@ class PhaseLocking(Computed):
         stored = samples.columns_of(band["channels"].load(), used)
         with samples.stored_signal(band["phase"], series.timing_of(band), stored) as phase:
             found = lock_units(phase, width, trains, columns.tolist(), time, params["bins"])
-        write.add(PhaseLocking, [self.stamped(key, histograms=np.array([one.histogram for one in found]))])
+        histograms = np.array([one.histogram for one in found])
+        write.add(PhaseLocking, [self.stamped(key, histograms=histograms, unit_ids=list(spikes))])
         for unit, channel, phases in zip(spikes, channels, found, strict=True):
             write.add(
                 PhaseLocking.Unit, [{**key, "unit": unit, "phase_channel": channel, **phases.statistics()}]

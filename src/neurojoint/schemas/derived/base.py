@@ -1,5 +1,6 @@
 """The base of computed tables: long work outside any transaction, then one short commit."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
@@ -7,12 +8,30 @@ import datajoint as dj
 from datajoint.errors import DuplicateError, IntegrityError
 
 from neurojoint._version import __version__
+from neurojoint.database.rows import delete_keys
+from neurojoint.database.tables.base import Manual
 from neurojoint.database.tables.jobs import MadeByJobs
 from neurojoint.database.tables.parameters import ParameterTable
 from neurojoint.database.writing import writing
 from neurojoint.errors import NeurojointError
+from neurojoint.schemas.derived import schema
 from neurojoint.schemas.derived.inputs import Key, Row
+from neurojoint.schemas.derived.inputs.digests import digests
 from neurojoint.schemas.session import Session, session_of
+
+
+@schema
+class ResultInputs(Manual):
+    definition = """
+    # What a result was made from. One of format 1 has no row until its session first changes.
+    -> Session
+    result_table    : varchar(64)
+    job             : varchar(500)   # the rest of its key
+    ---
+    inputs          : json           # a digest of each
+    outdated = null : varchar(1000)  # why it should be made again, where it could not be removed
+    is_empty = 0    : bool           # the job found that there was nothing to make
+    """
 
 
 class Computed(MadeByJobs):
@@ -24,6 +43,8 @@ class Computed(MadeByJobs):
 
     parameters: ClassVar[type[ParameterTable]]
     compute: Callable[..., None]
+    corrected_in: ClassVar[dict[str, str]] = {}  # versions of neurojoint that corrected the method, and what
+    may_be_empty: ClassVar[bool] = False  # then `key_source` leaves out the jobs that turned out so
     in_nwb: ClassVar[bool] = True  # whether NWB export writes `nwb_results`
 
     def inputs(self, key: Key, params: Row) -> Row:
@@ -49,30 +70,61 @@ class Computed(MadeByJobs):
         """A row of a computed table, with the code version."""
         return {**key, **columns, "code_version": __version__}
 
+    def inputs_key(self, key: Key) -> Key:
+        """That of a job's row of ResultInputs."""
+        rest = (name for name in self.key_source.primary_key if name not in ("subject", "session"))
+        job = ", ".join(f"{name}={key[name]}" for name in sorted(rest))
+        return {**session_of(key), "result_table": type(self).__name__, "job": job}
+
+    def current_inputs(self, key: Key) -> Row | None:
+        """None if the session lacks something that the job needs."""
+        return (
+            self.inputs(dict(key), self.parameters.values(key["params"])) if self.key_source & key else None
+        )
+
     def run_job(self, key: Key) -> bool:
-        """False if there was nothing to store: the result exists, or its session was replaced or deleted."""
-        ingest = _ingest_id(key)
-        if ingest is None or self & key or not self.key_source & key:
+        """False if there was nothing to store: the result exists, or its inputs changed or went."""
+        with self.connection.snapshot():
+            version = _ingest_id(key)
+            inputs = None if version is None or self & key else self.current_inputs(key)
+        if inputs is None:
             return False
+        used = digests(inputs)
+
+        def is_overtaken() -> bool:
+            if _ingest_id(key) == version:
+                return False
+            now = self.current_inputs(key)
+            return now is None or digests(now) != used
+
         try:
-            params = self.parameters.values(key["params"])
             with writing(self.connection) as write:
-                self.compute(dict(key), params, write, **self.inputs(dict(key), params))
+                self.compute(dict(key), self.parameters.values(key["params"]), write, **inputs)
+                is_empty = self.may_be_empty and not write.has_rows
+                write.add(ResultInputs, [self.inputs_key(key) | {"inputs": used, "is_empty": is_empty}])
                 with write.transaction():
                     _hold_session(self.connection, key)
+                    if is_overtaken():
+                        raise NeurojointError("Its inputs changed meanwhile.")
+                    delete_keys(self.connection, ResultInputs, [self.inputs_key(key)])
                     write.insert()
-                    if _ingest_id(key) != ingest:
-                        raise NeurojointError("The session was replaced meanwhile.")
-                    if not self & key:
+                    if not (is_empty or self & key):
                         raise NeurojointError(f"{type(self).__name__}.compute() made no row for its key.")
         except Exception as error:
-            overtaken = isinstance(error, DuplicateError | IntegrityError) and (
+            was_beaten = isinstance(error, DuplicateError | IntegrityError) and (
                 self & key or not self.key_source & key
             )
-            if overtaken or _ingest_id(key) != ingest:
+            if was_beaten or is_overtaken():
                 return False
             raise
-        return True
+        return not is_empty
+
+    def _warn_if_outdated(self, row: Row) -> None:
+        for record in (ResultInputs & self.inputs_key(row) & "outdated IS NOT NULL").to_dicts():
+            warnings.warn(
+                f"This {type(self).__name__} is outdated: {record['outdated']}. See `neurojoint status`.",
+                stacklevel=4,
+            )
 
 
 class PerSession(Computed):

@@ -55,6 +55,11 @@ def attributes(row: Row, units: str, *columns: str) -> Row:
     return {"units": units, **{name: row[name] for name in names if row[name] is not None}}
 
 
+def ids(stored: Any, count: int) -> np.ndarray:
+    """Those along an axis of a result."""
+    return np.arange(count) if stored is None else stored.load()
+
+
 def seconds(dimension: str, values: np.ndarray) -> tuple[str, np.ndarray, dict[str, str]]:
     return dimension, values, {"units": "s"}
 
@@ -66,7 +71,7 @@ def aligned_coordinates(row: Row, n_bins: int) -> Row:
         "align_time": seconds("trial", row["align_times"].load()),
     }
     if row["row_kind"] == "trial":
-        coordinates["trial"] = np.arange(row["n_rows"])
+        coordinates["trial"] = ids(row["trial_ids"], row["n_rows"])
     if row["event_type"] is not None:
         coordinates["event"] = ("trial", row["align_events"].load())
     return coordinates

@@ -36,6 +36,7 @@ class BinnedSpikesParams(ParameterTable):
     bin_size       : float64        # s
     during = null  : varchar(128)   # only the intervals of this event type; null for all time
     exclude = null : varchar(1000)  # event types or kinds to leave out: manipulation,invalid
+    from_sorting = null : varchar(128)  # null for the main one
     """
     default = _DEFAULT
     check = staticmethod(trials.check_bins)
@@ -56,12 +57,15 @@ class BinnedSpikes(Computed):
     unit_groups        : <npy@arrays>  # of each unit; a group's units were observed at the same times
     observed_intervals : <npy@arrays>  # (interval, 3): group, start and stop of the time that was counted
     code_version       : varchar(64)   # of neurojoint
+    unit_ids = null : <npy@arrays>  # along its arrays; null in a result of format 1, where they count from 0
     """
     parameters = BinnedSpikesParams
 
     @property
     def key_source(self) -> Any:
-        return activity.jobs_of(self.parameters, activity.has_spikes(), times.has_event_type(self.parameters))
+        return activity.jobs_of(
+            self.parameters, activity.has_spikes(self.parameters), times.has_event_type(self.parameters)
+        )
 
     def inputs(self, key: Key, params: Row) -> Row:
         return activity.spikes_and_time(key, params)
@@ -70,7 +74,14 @@ class BinnedSpikes(Computed):
         trains, observation = spikes.load()
         bins = Bins.covering(*observation.extent(), params["bin_size"])
         columns = _count_columns(trains, observation.during(time), bins, (bins.count,))
-        write.add(type(self), [self.stamped(key, n_bins=bins.count, first_edge=bins.starts[0], **columns)])
+        write.add(
+            type(self),
+            [
+                self.stamped(
+                    key, unit_ids=spikes.units, n_bins=bins.count, first_edge=bins.starts[0], **columns
+                )
+            ],
+        )
 
     def nwb_results(self) -> Iterator[tuple[Key, Any]]:
         for row in self.to_dicts():
@@ -95,7 +106,10 @@ class BinnedSpikes(Computed):
         window, bins, centers = binned.bins_between(row, start, stop)
         counts = binned.as_floats(row["counts"], window, "Fetch a part, with to_xarray(start, stop).")
         binning.mark_missing(counts[None], observation_of(row), bins, partial)
-        coordinates = {"time": binned.seconds("time", centers), "unit": np.arange(row["n_units"])}
+        coordinates = {
+            "time": binned.seconds("time", centers),
+            "unit": binned.ids(row["unit_ids"], row["n_units"]),
+        }
         attrs = binned.attributes(row, "counts", "bin_size")
         return xr.DataArray(counts, coordinates, ("time", "unit"), "spike_count", attrs)
 
@@ -116,6 +130,7 @@ class TrialTensorParams(ParameterTable):
     one_per = null : enum('trial', 'event')  # null for a row per trial if the events fall in trials
     during = null  : varchar(128)   # only the intervals of this event type; null for all time
     exclude = null : varchar(1000)  # event types or kinds to leave out: manipulation,invalid
+    from_sorting = null : varchar(128)  # null for the main one
     """
     default = _DEFAULT | trials.DEFAULT_ALIGNMENT
     check = staticmethod(trials.check_bins)
@@ -141,13 +156,15 @@ class TrialTensor(Computed):
     unit_groups        : <npy@arrays>  # of each unit; a group's units were observed at the same times
     observed_intervals : <npy@arrays>  # (interval, 3): group, start and stop of the time that was counted
     code_version       : varchar(64)   # of neurojoint
+    unit_ids = null : <npy@arrays>  # along its arrays; null in a result of format 1, where they count from 0
+    trial_ids = null : <npy@arrays>  # of each row, if rows are trials; null in a result of format 1
     """
     parameters = TrialTensorParams
 
     @property
     def key_source(self) -> Any:
         needs = (times.has_event_type(self.parameters), trials.can_align(self.parameters))
-        return activity.jobs_of(self.parameters, activity.has_spikes(), *needs)
+        return activity.jobs_of(self.parameters, activity.has_spikes(self.parameters), *needs)
 
     def inputs(self, key: Key, params: Row) -> Row:
         return activity.spikes_and_time(key, params) | {"aligned": trials.alignment(key, params)}
@@ -160,7 +177,7 @@ class TrialTensor(Computed):
             aligned["align_times"], params["window_start"], params["window_stop"], params["bin_size"]
         )
         columns = _count_columns(trains, observation.during(time), bins, bins.shape)
-        write.add(type(self), [self.stamped(key, **aligned, **columns)])
+        write.add(type(self), [self.stamped(key, unit_ids=spikes.units, **aligned, **columns)])
 
     def to_xarray(self, *, partial: bool = True) -> xr.DataArray:
         """(trial, time, unit) counts; NaN where a unit was not observed or a trial has no moment.
@@ -177,7 +194,10 @@ class TrialTensor(Computed):
         counts = binned.as_floats(row["counts"], ..., "Use a parameter set with a larger bin_size.")
         bins = Bins(row["align_times"].load() + row["first_edge"], row["bin_size"], counts.shape[1])
         binning.mark_missing(counts, observation_of(row), bins, partial)
-        coordinates = {**binned.aligned_coordinates(row, bins.count), "unit": np.arange(row["n_units"])}
+        coordinates = {
+            **binned.aligned_coordinates(row, bins.count),
+            "unit": binned.ids(row["unit_ids"], row["n_units"]),
+        }
         attrs = binned.attributes(row, "counts", "bin_size", "event_type", "row_kind")
         return xr.DataArray(counts, coordinates, ("trial", "time", "unit"), "spike_count", attrs)
 

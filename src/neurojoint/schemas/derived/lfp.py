@@ -14,17 +14,18 @@ from neurojoint.analysis.resampling import Resampler
 from neurojoint.analysis.stretches import Signal
 from neurojoint.database.tables import series
 from neurojoint.database.tables.base import Part
+from neurojoint.database.tables.expressions import restricted
 from neurojoint.database.tables.parameters import ParameterTable, require
 from neurojoint.database.writing import Write
 from neurojoint.errors import UsageError
-from neurojoint.schemas import ephys  # noqa: F401
+from neurojoint.schemas import ephys
 from neurojoint.schemas.derived import binned, schema
-from neurojoint.schemas.derived.base import PerSession
+from neurojoint.schemas.derived.base import Computed, ResultInputs
 from neurojoint.schemas.derived.inputs import Key, Row, samples, times, voltage
 from neurojoint.schemas.derived.inputs.detected import refuse_detected_types
 from neurojoint.schemas.derived.inputs.voltage import Voltage
 from neurojoint.schemas.ephys import Recording
-from neurojoint.schemas.session import Session, session_of
+from neurojoint.schemas.session import session_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -60,7 +61,7 @@ class LFPParams(ParameterTable):
 
 
 @schema
-class LFP(PerSession):
+class LFP(Computed):
     definition = """
     # The local field potential of a recording
     -> Recording
@@ -89,32 +90,52 @@ class LFP(PerSession):
         -> ephys.Channel
         """
 
+    may_be_empty = True  # for a source's LFP that wideband covers, which only their arrays can tell
+
     @property
     def key_source(self) -> Any:
-        # One job for a session: whether one recording is needed depends on the others.
-        return (Session & (Recording & _HAS_SAMPLES).proj()).proj() * LFPParams.proj()
+        job = "CONCAT('params=', p.params, ', recording=', r.recording)"
+        empty = f"""SELECT r.subject, r.session, r.recording, p.params
+            FROM {ResultInputs.full_table_name} i, {Recording.full_table_name} r,
+                {LFPParams.full_table_name} p
+            WHERE i.is_empty AND i.result_table = 'LFP' AND i.subject = r.subject AND i.session = r.session
+            AND i.job = {job}"""
+        jobs = (Recording & _HAS_SAMPLES).proj() * LFPParams.proj()
+        return restricted(jobs, f"(subject, session, recording, params) NOT IN ({empty})").proj()
 
     def inputs(self, key: Key, params: Row) -> Row:
-        rows = (Recording & session_of(key) & _HAS_SAMPLES).to_dicts()
-        recordings = [(row["kind"], voltage.of_recording(row)) for row in rows]
-        return {"recordings": recordings, "excluded": times.excluded_intervals(key, params["exclude"])}
+        rows = {row["recording"]: row for row in (Recording & session_of(key) & _HAS_SAMPLES).to_dicts()}
+        own, is_wideband = (
+            voltage.of_recording(rows[key["recording"]]),
+            rows[key["recording"]]["kind"] == "wideband",
+        )
+        wideband = [row for row in rows.values() if row["kind"] == "wideband" and not is_wideband]
+        channels = without_wideband(
+            own.channels, own.timing, [(row["channels"].load(), series.timing_of(row)) for row in wideband]
+        )
+        listed = np.intersect1d(channels, (ephys.Channel & session_of(key)).to_arrays("channel"))
+        excluded = times.excluded_intervals(key, params["exclude"])
+        return {"recording": (is_wideband, own), "channels": (channels, listed), "time": excluded}
 
     def compute(
-        self, key: Key, params: Row, write: Write, recordings: list[tuple[str, Voltage]], excluded: np.ndarray
+        self,
+        key: Key,
+        params: Row,
+        write: Write,
+        recording: tuple[bool, Voltage],
+        channels: tuple,
+        time: np.ndarray,
     ) -> None:
-        wideband = [(one.channels, one.timing) for kind, one in recordings if kind == "wideband"]
-        for kind, one in recordings:
-            channels = without_wideband(one.channels, one.timing, [] if kind == "wideband" else wideband)
-            if not len(channels):
-                continue
-            if kind == "wideband" and one.rate > params["rate"]:
-                columns = _resampled(one, params, write)
-            else:
-                columns = {"origin": "source", **series.timing_columns(one.timing)}
-            own_key = {**key, "recording": one.recording}
-            columns |= {"n_channels": len(channels), "channels": channels, "data_unit": one.unit}
-            write.add(LFP, [self.stamped(own_key, excluded=excluded if len(excluded) else None, **columns)])
-            write.add(LFP.Channel, ({**own_key, "channel": channel} for channel in np.unique(channels)))
+        (is_wideband, source), (held, listed) = recording, channels
+        if not len(held):
+            return
+        if is_wideband and source.rate > params["rate"]:
+            columns = _resampled(source, params, write)
+        else:
+            columns = {"origin": "source", **series.timing_columns(source.timing)}
+        columns |= {"n_channels": len(held), "channels": held, "data_unit": source.unit}
+        write.add(LFP, [self.stamped(key, excluded=time if len(time) else None, **columns)])
+        write.add(LFP.Channel, (key | {"channel": channel} for channel in listed))
 
     def nwb_results(self) -> Iterator[tuple[Key, Any]]:
         # A source's own LFP is among the session's recordings already.

@@ -53,7 +53,9 @@ class _Histograms(Computed):
 
     def _jobs(self, owner: Any, *conditions: str) -> Any:
         needs = (times.has_event_type(self.parameters), trials.can_split_trials())
-        return activity.jobs_of(self.parameters, activity.has_spikes(), *needs, *conditions, owner=owner)
+        return activity.jobs_of(
+            self.parameters, activity.has_spikes(self.parameters), *needs, *conditions, owner=owner
+        )
 
     def _inputs(self, key: Key, params: Row, moments: trials.Moments) -> Row:
         """`conditions` says for each of them which of the moments belong to it."""
@@ -87,7 +89,14 @@ class _Histograms(Computed):
             "sems": sems.astype(np.float32),
             "n_observed": n_observed.astype(np.int32),
         }
-        write.add(type(self), [self.stamped(key, first_edge=first, bin_size=size, rates=rates, **columns)])
+        write.add(
+            type(self),
+            [
+                self.stamped(
+                    key, unit_ids=spikes.units, first_edge=first, bin_size=size, rates=rates, **columns
+                )
+            ],
+        )
         centers = binning.lag_centers(first, size, rates.shape[1])
         for number, name in enumerate(conditions):
             scores = binning.response_scores(rates[number], centers, params["response_stop"])
@@ -111,7 +120,7 @@ class _Histograms(Computed):
             "time": binned.seconds(
                 "time", binning.lag_centers(row["first_edge"], row["bin_size"], rates.shape[1])
             ),
-            "unit": np.arange(rates.shape[2]),
+            "unit": binned.ids(row["unit_ids"], rates.shape[2]),
             "sem": (dims, row["sems"].load(), {"units": "Hz"}),
             "n_observed": (dims, row["n_observed"].load()),
         }
@@ -138,6 +147,7 @@ class PSTHParams(ParameterTable):
     split_by = null   : varchar(160)   # trial_type, or a property of trials
     during = null     : varchar(128)   # only the intervals of this event type; null for all time
     exclude = null    : varchar(1000)  # event types or kinds to leave out: manipulation,invalid
+    from_sorting = null : varchar(128)  # null for the main one
     """
     default = {"align": None, "align_at": "start", "max_events": 20_000, **_DEFAULT}
 
@@ -163,6 +173,7 @@ class PSTH(_Histograms):
     sems         : <npy@arrays>  # the standard error of each rate
     n_observed   : <npy@arrays>  # the events or trials behind each rate
     code_version : varchar(64)   # of neurojoint
+    unit_ids = null : <npy@arrays>  # along its arrays; null in a result of format 1, where they count from 0
     """
     parameters = PSTHParams
 
@@ -207,6 +218,7 @@ class TrialPSTHParams(ParameterTable):
     split_by = null : varchar(160)   # trial_type, or a property of trials
     during = null   : varchar(128)   # only the intervals of this event type; null for all time
     exclude = null  : varchar(1000)  # event types or kinds to leave out: manipulation,invalid
+    from_sorting = null : varchar(128)  # null for the main one
     """
     default = _DEFAULT
     check = staticmethod(_check)
@@ -228,6 +240,7 @@ class TrialPSTH(_Histograms):
     sems         : <npy@arrays>  # the standard error of each rate
     n_observed   : <npy@arrays>  # the events or trials behind each rate
     code_version : varchar(64)   # of neurojoint
+    unit_ids = null : <npy@arrays>  # along its arrays; null in a result of format 1, where they count from 0
     """
     parameters = TrialPSTHParams
 

@@ -12,7 +12,7 @@ from neurojoint.database.tables.base import Part
 from neurojoint.database.tables.parameters import ParameterTable
 from neurojoint.database.writing import Write
 from neurojoint.schemas import ephys  # noqa: F401
-from neurojoint.schemas.derived import mapping, schema
+from neurojoint.schemas.derived import binned, mapping, schema
 from neurojoint.schemas.derived.base import Computed
 from neurojoint.schemas.derived.inputs import Key, Row, activity, positions
 from neurojoint.schemas.session import Position, Session  # noqa: F401
@@ -51,6 +51,7 @@ class RateMapParams(ParameterTable):
     field_min_dwell  : float64        # s that the animal spent in a field
     shuffles         : int32          # for p_value; 0 for no test
     seed             : int32          # of the shuffles
+    from_sorting = null : varchar(128)  # null for the main one
     """
     default = mapping.DEFAULT | {"field_min_peak": 1.0}
     check = staticmethod(mapping.check)
@@ -76,6 +77,7 @@ class RateMap(Computed):
     condition_occupancy = null : <npy@arrays>
     condition_fields = null    : <npy@arrays>  # as field_numbers
     code_version               : varchar(64)   # of neurojoint
+    unit_ids = null : <npy@arrays>  # along its arrays; null in a result of format 1, where they count from 0
     """
     parameters = RateMapParams
 
@@ -135,10 +137,12 @@ class RateMap(Computed):
 
     @property
     def key_source(self) -> Any:
-        return activity.jobs_of(self.parameters, activity.has_spikes(), *positions.needs(self.parameters))
+        return activity.jobs_of(
+            self.parameters, activity.has_spikes(self.parameters), *positions.needs(self.parameters)
+        )
 
     def inputs(self, key: Key, params: Row) -> Row:
-        return {"spikes": activity.fetch_spikes(key), **positions.for_maps(key, params)}
+        return {"spikes": activity.fetch_spikes(key, params), **positions.for_maps(key, params)}
 
     def compute(
         self,
@@ -151,7 +155,9 @@ class RateMap(Computed):
         conditions: Any,
     ) -> None:
         result = spatial.map_spikes(*spikes.load(), positions.load(position), params, time, conditions)
-        mapping.add_rows(write, self.stamped(key), key, result, position, RateMap.Unit, spikes.units)
+        mapping.add_rows(
+            write, self.stamped(key, unit_ids=spikes.units), key, result, position, RateMap.Unit, spikes.units
+        )
 
     def to_xarray(self, *, split: bool = False) -> xr.DataArray:
         """(unit, x[, y]) in Hz, NaN in unvisited bins, with the coordinates `occupancy` and `field`.
@@ -163,4 +169,6 @@ class RateMap(Computed):
             >>> (nj.RateMap & {"session": "arena1", "params": "default"}).to_xarray()
         """
         row = series.one_row(self)
-        return mapping.labelled(row, {"unit": np.arange(row["maps"].shape[0])}, "rate", "Hz", split)
+        return mapping.labelled(
+            row, {"unit": binned.ids(row["unit_ids"], row["maps"].shape[0])}, "rate", "Hz", split
+        )

@@ -195,6 +195,7 @@ class TraceTensor(Computed):
     bin_size     : float64       # s
     means        : <npy@arrays>  # (trial, time, roi); NaN where a bin has no frame
     code_version : varchar(64)   # of neurojoint
+    trial_ids = null : <npy@arrays>  # of each row, if rows are trials; null in a result of format 1
     """
     parameters = TraceTensorParams
 

@@ -37,6 +37,7 @@ class UnitMetricsParams(ParameterTable):
     during = null     : varchar(128)   # only the intervals of this event type; null for all time
     exclude = null    : varchar(1000)  # event types or kinds to leave out: manipulation,invalid
     discount = null   : varchar(1000)  # as exclude, only for autocorrelograms and the time in firing_rate
+    from_sorting = null : varchar(128)  # null for the main one
     """
     default = {
         "refractory_period": 0.002,
@@ -101,7 +102,7 @@ class UnitMetrics(PerSession):
 
     @property
     def key_source(self) -> Any:
-        has_units = times.exists(Unit)
+        has_units = activity.has_spikes(self.parameters, "1 = 1")
         return activity.jobs_of(self.parameters, has_units, times.has_event_type(self.parameters))
 
     def inputs(self, key: Key, params: Row) -> Row:

@@ -10,12 +10,17 @@ from neurojoint.database.tables.expressions import restricted
 from neurojoint.schemas.derived.inputs import Key, Row
 from neurojoint.schemas.derived.inputs.detected import has_excluded_detections
 from neurojoint.schemas.derived.inputs.times import exists, selected_intervals
-from neurojoint.schemas.ephys import Unit
+from neurojoint.schemas.ephys import Unit, counts_sql
 from neurojoint.schemas.session import Session, session_of
 
 
-def has_spikes() -> str:
-    return exists(Unit, "t.observed_duration > 0")
+def has_spikes(parameters: Any = None, condition: str = "t.observed_duration > 0") -> str:
+    """SQL: a unit `t` that counts under the parameters' `from_sorting` meets the condition."""
+    return exists(
+        Unit,
+        f"{condition} AND {counts_sql('t', None if parameters is None else 'p.from_sorting')}",
+        parameters,
+    )
 
 
 def jobs_of(parameters: Any, *conditions: str, owner: Any = Session) -> Any:
@@ -38,13 +43,19 @@ class Spikes:
         return trains, Observation.of(self.observed_intervals(), trains)
 
 
-def fetch_spikes(key: Key) -> Spikes:
+def counted_units(key: Key, sorting: str | None = None) -> Any:
+    """A session's units of one sorting, by default the main one, without those marked as noise."""
+    named = None if sorting is None else Unit().connection.literal(sorting)
+    return restricted(Unit & session_of(key), counts_sql(Unit.full_table_name, named))
+
+
+def fetch_spikes(key: Key, params: Row | None = None) -> Spikes:
     """Every job's units and spike trains come from here."""
     recorded = (Session & session_of(key)).fetch1("recorded")
-    rows = (Unit & session_of(key)).proj("spike_times", "observed").to_dicts()
+    rows = counted_units(key, (params or {}).get("from_sorting")).proj("spike_times", "observed").to_dicts()
     observed = [recorded if row["observed"] is None else row["observed"] for row in rows]
     return Spikes([row["unit"] for row in rows], [row["spike_times"] for row in rows], observed)
 
 
 def spikes_and_time(key: Key, params: Row) -> Row:
-    return {"spikes": fetch_spikes(key), "time": selected_intervals(key, params)}
+    return {"spikes": fetch_spikes(key, params), "time": selected_intervals(key, params)}

@@ -13,7 +13,7 @@ from neurojoint.analysis import calcium
 from neurojoint.database.tables import series
 from neurojoint.schemas.derived.inputs import Key, Row
 from neurojoint.schemas.derived.inputs.times import exists, timing
-from neurojoint.schemas.imaging import Traces
+from neurojoint.schemas.imaging import ROI, Traces
 from neurojoint.schemas.session import session_of
 
 _DFF_UNIT = "dF/F"
@@ -69,8 +69,10 @@ def stored_traces(key: Key, kinds: list[str], name: str | None, *conditions: str
         chosen &= condition
     rows = sorted(chosen.to_dicts(), key=lambda r: (kinds.index(r["kind"]), len(r["traces"]), r["traces"]))
     found: list[TraceSet] = []
+    existing = (ROI & session_of(key)).to_arrays("roi")
     for row in rows:
-        if len(new := np.setdiff1d(row["rois"].load(), [roi for one in found for roi in one.rois])):
+        held = np.intersect1d(row["rois"].load(), existing)  # a deleted ROI's column stays in the array
+        if len(new := np.setdiff1d(held, [roi for one in found for roi in one.rois])):
             found.append(TraceSet.of(row, new))
     return found
 

@@ -83,6 +83,7 @@ def alignment(key: Key, params: Row) -> Row:
         "n_aligned": np.isfinite(moments.times).sum(),
         "align_times": moments.times,
         "align_events": moments.events,
+        "trial_ids": moments.trials if kind == "trial" else None,
         "first_edge": params["window_start"],
     }
 
