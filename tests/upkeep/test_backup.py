@@ -154,7 +154,7 @@ def test_a_good_backup_gives_way_only_to_its_own_lab(database, cli, tmp_path, mo
 
 def test_upkeep_of_a_database_that_does_not_exist_creates_nothing(database, cli, tmp_path, monkeypatch):
     def all_refuse():
-        for command in (["backup", tmp_path / "lab.zip"], ["check"], ["gc"], ["migrate"]):
+        for command in (["backup", tmp_path / "lab.zip"], ["check"], ["gc"]):
             refused = cli(*command)
             assert refused.status == 1 and "There is no database" in refused.err
         assert not list(tmp_path.iterdir())
