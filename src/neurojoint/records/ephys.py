@@ -26,7 +26,7 @@ class Channel:
     y: float | None = None
     z: float | None = None
     region: str | None = None
-    tags: list[str] = field(default_factory=list)  # "Bad" marks a channel that analyses should avoid
+    tags: list[str] = field(default_factory=list)  # analyses avoid those of known_properties.SKIPPED_TAGS
     properties: Properties = field(default_factory=dict)
 
 
