@@ -40,7 +40,7 @@ def _settle_recorded(session: records.Session) -> None:
 
 def _inferred_recorded(session: records.Session, spikes: np.ndarray | None) -> np.ndarray:
     observed = [np.reshape(unit.observed, (-1, 2)) for unit in session.units if unit.observed is not None]
-    if observed and len(observed) == len(session.units):
+    if observed and len(observed) == len(session.units) and np.isfinite(np.vstack(observed)).all():
         return intervals.merge(np.vstack(observed))
     voltage = intervals.merge(
         np.vstack([np.empty((0, 2)), *(item.timing.intervals() for item in session.recordings)])
@@ -91,6 +91,8 @@ def _settle_observed(session: records.Session) -> None:
     for unit in session.units:
         if unit.observed is not None:
             unit.observed = intervals.merge(unit.observed)
+            if session.recorded is not None and len(unit.observed):  # a sorter's limit may lie past the end
+                unit.observed = intervals.merge(np.minimum(unit.observed, session.recorded[-1, 1]))
         observed = session.recorded if unit.observed is None else unit.observed
         times = np.asarray(unit.spike_times)
         bounds = np.searchsorted(times, np.empty((0, 2)) if observed is None else observed)

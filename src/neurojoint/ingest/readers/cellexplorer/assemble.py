@@ -7,6 +7,7 @@ from neurojoint.fileio import matfile
 from neurojoint.fileio.common import listed, visible_names
 from neurojoint.fileio.matfile import as_struct, positive
 from neurojoint.ingest.reader import Options, Source
+from neurojoint.ingest.readers import phy
 from neurojoint.ingest.readers.cellexplorer import (
     behavior,
     channels,
@@ -15,9 +16,9 @@ from neurojoint.ingest.readers.cellexplorer import (
     maps,
     metadata,
     neuroscope,
-    phy,
     raw,
     series,
+    sorter,
     sorting,
     units,
 )
@@ -42,7 +43,7 @@ def assemble(source: Source, options: Options) -> Session:
     metadata.describe_subject(reading, _animal_in_metrics(cells.metrics))
     neuroscope.describe_session(reading, xml)
     channels.read_channels(reading, rig, session, info, general)
-    raw.read_recordings(reading, rig, session, phy.sorted_file(reading, cells.params))
+    raw.read_recordings(reading, rig, session, sorter.sorted_paths(reading, cells.phy_folder, cells.params))
     _read_units(reading, rig, xml, cells)
     events.add_epochs(reading, "epochs", matfile.field(session if "epochs" in session else general, "epochs"))
     _read_timed_files(reading, rig)
@@ -84,7 +85,7 @@ def _rig(
             origin="the spikes file",
             sampling_rate=positive(matfile.field(cells.spikes, "sr", "samplingRate")),
         ),
-        phy.rig_from_params(cells.params),
+        sorter.rig_from_params(cells.params),
         Rig(origin="cell_metrics", groups=rigs.channel_lists(groups, first=1)),
     ]
     return rigs.combine(reading, stated)
@@ -106,7 +107,7 @@ def _read_units(reading: Reading, rig: Rig, xml: Element, cells: _UnitFiles) -> 
     if cells.spikes_file:
         record.units = units.from_spikes(reading, rig, cells.spikes_file, cells.spikes)
     elif cells.phy_folder and not metrics_have_trains:
-        record.units = phy.read_units(reading, rig, cells.phy_folder, cells.params)
+        record.units = sorter.read_units(reading, rig, cells.phy_folder, cells.params)
         reading.used |= {part.path for part in reading.find("phy")}
     elif not metrics_have_trains:
         record.units = neuroscope.read_clusters(reading, rig, xml, reading.find("res", "clu"))
@@ -122,6 +123,7 @@ def _read_units(reading: Reading, rig: Rig, xml: Element, cells: _UnitFiles) -> 
     for part in reading.find("cellinfo", "firingratemap"):
         if part.path not in reading.used:
             _read_maps_or_properties(reading, part)
+    units.label_units(reading)
     units.check_peak_channels(reading)
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from neurojoint.errors import InputError
 from neurojoint.fileio.common import visible_names
 from neurojoint.ingest.reader import Source
+from neurojoint.ingest.readers import phy
 
 _CONTAINERS = (
     "session|sessioninfo|cellinfo|events|manipulation|states|behavior|channelinfo|timeseries|lfp"
@@ -21,10 +22,6 @@ _CLUSTER_FILE = re.compile(r"(.+)\.(?:(res|clu)\.(\d+)|(\d+)\.(res|clu))", re.IG
 _EVT_FILE = re.compile(r"(.+)\.evt((?:\.\w{1,3})*)", re.IGNORECASE)
 _RAW_FILE = re.compile(r"(.+)\.(dat|bin|lfp|eeg)", re.IGNORECASE)
 _SORTER_FOLDER = re.compile(r"(kilosort|ks\d|phy|sorter_output|sorting|sorted)([\W_\d].*)?", re.IGNORECASE)
-_PHY_FILE = re.compile(
-    r"params\.py|cluster_\w+\.[tc]sv"
-    r"|(spike_(times|clusters|templates)|amplitudes|templates|channel_(map|positions))\.npy"
-)
 _ACQUISITION_NAMES = {"amplifier", "continuous"}  # what Intan and Open Ephys call every recording
 _OLDEST_METRICS = "cell_metrics.mat"
 _SORTING_DEPTH = 3
@@ -58,7 +55,7 @@ def detect(folder: Path, names: Sequence[str]) -> list[Source]:
         ]
         subfolders = dict(_subfolders(folder, names, basename, _SORTING_DEPTH))
         sorted_files = [
-            folder / name for name in names if "spike_times.npy" in names and _PHY_FILE.fullmatch(name)
+            folder / name for name in names if phy.is_sorter_output(names) and phy.is_own_file(name)
         ]
         files += sorted_files + [path for paths in subfolders.values() for path in paths]
         sources.append(
@@ -92,7 +89,7 @@ def session_basenames(source: Source) -> tuple[str, bool]:
 
 def classify(path: Path, basename: str) -> Part | None:
     """The file's role, if its name starts with `basename` or needs none."""
-    if _PHY_FILE.fullmatch(path.name):
+    if phy.is_own_file(path.name):
         return Part(path, "phy", path.name)
     if path.name == _OLDEST_METRICS:
         return Part(path, "cellinfo", "cell_metrics")
@@ -159,14 +156,10 @@ def _bare_recordings(folder: Path, names: Sequence[str]) -> set[str]:
 
 
 def _unnamed_session(folder: Path, names: Sequence[str]) -> list[str]:
-    if _OLDEST_METRICS not in names and not _is_phy(names):
+    if _OLDEST_METRICS not in names and not phy.is_sorter_output(names):
         return []
     folder = folder.absolute()
     return [folder.parent.name or folder.name if _SORTER_FOLDER.fullmatch(folder.name) else folder.name]
-
-
-def _is_phy(names: Sequence[str]) -> bool:
-    return "spike_times.npy" in names and ("spike_clusters.npy" in names or "spike_templates.npy" in names)
 
 
 def _session_name(folder: Path, basename: str) -> str:
@@ -205,8 +198,8 @@ def _subfolders(
             yield child, []
         elif others or any(part.kind in ("session", "sessioninfo") for part in parts):
             continue
-        elif _is_phy(inside) or any(part.kind in ("cellinfo", "res", "clu") for part in parts):
-            kinds = ("cellinfo", "res", "clu", "phy" if _is_phy(inside) else "")
+        elif phy.is_sorter_output(inside) or any(part.kind in ("cellinfo", "res", "clu") for part in parts):
+            kinds = ("cellinfo", "res", "clu", "phy" if phy.is_sorter_output(inside) else "")
             yield child, [part.path for part in parts if part.kind in kinds]
         else:
             if _basenames(child, inside) and not any(name.lower().endswith(".mat") for name in inside):

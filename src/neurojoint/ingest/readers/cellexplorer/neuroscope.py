@@ -5,19 +5,24 @@ import re
 import warnings
 from collections import defaultdict
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from neurojoint.errors import InputError
+from neurojoint.fileio.common import listed
 from neurojoint.fileio.matfile import positive
 from neurojoint.fileio.textfiles import read_text
+from neurojoint.ingest.reader import how_to_give
 from neurojoint.ingest.readers.cellexplorer import metadata
 from neurojoint.ingest.readers.cellexplorer import rig as rigs
 from neurojoint.ingest.readers.cellexplorer.layout import Part, damaged
 from neurojoint.ingest.readers.cellexplorer.reading import Reading, known_text
 from neurojoint.ingest.readers.cellexplorer.rig import Rig
+from neurojoint.ingest.readers.common import is_wanted
+from neurojoint.ingest.readers.phy import rows_by_cluster
 from neurojoint.records import EventSeries, Unit
 
 _ROLE = re.compile(
@@ -26,6 +31,7 @@ _ROLE = re.compile(
     re.IGNORECASE,
 )
 _MAX_TYPES_PER_FILE = 50
+_KLUSTERS_LABELS: dict[int, Any] = {0: "noise", 1: "mua"}
 
 
 def read_xml(reading: Reading) -> Element:
@@ -149,12 +155,12 @@ def _evt_lines(reading: Reading, path: Path) -> list[tuple[float, str]]:
 
 
 def read_clusters(reading: Reading, rig: Rig, root: Element, parts: list[Part]) -> list[Unit]:
-    """Units by spike group, then by cluster. Clusters 0 (artefacts) and 1 (noise) are not units."""
+    """Units by spike group, then by cluster. Klusters keeps artefacts in 0 and unsorted spikes in 1."""
     files = {(int(part.name), part.kind): part.path for part in parts}
     described = {
         (_text(unit.find("group")), _text(unit.find("cluster"))): unit for unit in root.iterfind("units/unit")
     }
-    units, n_unsorted = [], 0
+    units, n_unsorted, unwanted = [], 0, set()
     for group in sorted({group for group, _ in files}):
         res, clu = files.get((group, "res")), files.get((group, "clu"))
         if not res or not clu:
@@ -168,7 +174,9 @@ def read_clusters(reading: Reading, rig: Rig, root: Element, parts: list[Part]) 
             )
         rate = rigs.sampling_rate(rig, res)
         for cluster, rows in rows_by_cluster(clusters[1:]).items():
-            if cluster < 2:
+            label = _KLUSTERS_LABELS.get(max(cluster, 0), "good")
+            if not is_wanted(label, reading.options.unit_labels):
+                unwanted.add(cluster)
                 n_unsorted += len(rows)
                 continue
             extra = {item.tag: _text(item) for item in described.get((str(group), str(cluster)), ())}
@@ -178,6 +186,7 @@ def read_clusters(reading: Reading, rig: Rig, root: Element, parts: list[Part]) 
                     spike_times=samples[rows] / rate,
                     source_id=str(cluster),
                     group=str(group),
+                    label=label,
                     region=known_text(extra.get("structure")),
                     cell_type=known_text(extra.get("type")),
                     properties={"cluID": cluster, "shankID": group}
@@ -185,17 +194,12 @@ def read_clusters(reading: Reading, rig: Rig, root: Element, parts: list[Part]) 
                 )
             )
     if n_unsorted:
-        reading.note(f"{n_unsorted:,} spikes of clusters 0 and 1 (artefacts and noise) were left out.")
+        numbers = listed(sorted(unwanted)).replace(", ", " and ")
+        reading.note(
+            f"{n_unsorted:,} spikes of clusters {numbers} were left out (0 is noise, 1 is mua). "
+            f"To take in more: {how_to_give('unit_labels', 'all')}"
+        )
     return units
-
-
-def rows_by_cluster(clusters: np.ndarray) -> dict[int, np.ndarray]:
-    if not len(clusters):
-        return {}
-    small = clusters.min() >= 0 and clusters.max() < 2**16  # NumPy sorts 16-bit keys in linear time
-    order = np.argsort(clusters.astype(np.uint16) if small else clusters, kind="stable")
-    edges = np.flatnonzero(np.diff(clusters[order])) + 1
-    return {int(clusters[rows[0]]): rows for rows in np.split(order, edges)}
 
 
 def _integers(path: Path) -> np.ndarray:

@@ -24,11 +24,12 @@ _PROBED_VALUES = 1 << 18
 _SPIKE_SLACK = 0.05  # seconds by which a last spike may pass the stated end, which is often rounded
 
 
-def read_recordings(reading: Reading, rig: Rig, session: dict[str, Any], sorted_file: Path | None) -> None:
-    """`sorted_file` is the raw file that the spike sorter names."""
+def read_recordings(reading: Reading, rig: Rig, session: dict[str, Any], sorted_paths: list[Path]) -> None:
+    """`sorted_paths` are the raw files that the spike sorter names."""
     ephys = matfile.field(session, "extracellular")
     files = {part.name: part.path for part in reading.find("raw")}
     stated = _stated_durations(rig, session)
+    sorted_file = sorted_paths[0] if len(sorted_paths) == 1 and sorted_paths[0].is_file() else None
     wideband = _wideband_path(reading, ephys, files.get("dat") or files.get("bin") or sorted_file)
     if wideband:
         rate = rigs.sampling_rate(rig, wideband)

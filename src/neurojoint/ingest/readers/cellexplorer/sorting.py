@@ -6,7 +6,7 @@ from typing import Any
 from neurojoint.errors import InputError
 from neurojoint.fileio import matfile
 from neurojoint.fileio.common import listed
-from neurojoint.ingest.readers.cellexplorer import phy
+from neurojoint.ingest.readers import phy
 from neurojoint.ingest.readers.cellexplorer.layout import SORTER_KINDS, Part
 from neurojoint.ingest.readers.cellexplorer.reading import Reading
 
@@ -43,4 +43,6 @@ def _is_usable(reading: Reading, part: Part, named: list[Path], in_base: set[str
     if part.kind != "phy" or reading.alone or folder in named:
         return True
     # Phy's file names do not say which of a folder's sessions was sorted.
-    return PureWindowsPath(str(phy.read_params(folder).get("dat_path", ""))).stem == reading.basename
+    return any(
+        PureWindowsPath(path).stem == reading.basename for path in phy.sorted_files(phy.read_params(folder))
+    )

@@ -22,6 +22,7 @@ from neurojoint.records import Unit
 
 MAX_UNITS = 100_000
 _ABOUT_THE_FILE = ("basename", "sessionName", "numcells", "sr", "samplingRate")
+_TAGS: dict[str, Any] = {"noise": "noise", "bad": "noise", "mua": "mua", "good": "good"}
 _LABEL_SETS = ("tags", "groups", "groundTruthClassification")
 
 
@@ -262,6 +263,26 @@ def add_cellinfo(reading: Reading, name: str, struct: dict[str, Any]) -> None:
         return
     take(struct, "UID")
     reading.deal_out(name, struct, [units[index] for index in matches])
+
+
+def label_units(reading: Reading) -> None:
+    """From CellExplorer's tags and labels, which are later than any of the sorter's. Every unit is kept."""
+    tagged_out = 0
+    for unit in reading.session.units:
+        said = {
+            name[5:].lower()
+            for name, value in unit.properties.items()
+            if name.startswith("tags.") and value is True
+        }
+        said |= {str(unit.properties.get(name, "")).lower() for name in ("labels", "label", "quality")}
+        label = next((label for word, label in _TAGS.items() if word in said), None)
+        tagged_out += label == "noise"
+        unit.label = label or unit.label
+    if tagged_out:
+        reading.note(
+            f"{tagged_out} unit(s) are tagged Noise or Bad in CellExplorer. They are stored with the label "
+            "noise, which questions and results leave out."
+        )
 
 
 def check_peak_channels(reading: Reading) -> None:
