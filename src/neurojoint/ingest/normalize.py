@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from neurojoint import records
-from neurojoint.analysis.trial_links import trials_at
+from neurojoint.analysis.trial_links import ROUNDING, trials_at
 from neurojoint.ingest.checks import check_session
 from neurojoint.ingest.names import unique_keys
 from neurojoint.ingest.reader import Options, how_to_give
@@ -159,6 +159,11 @@ def _tidy_events(events: records.EventSeries, session: records.Session) -> None:
         session.notes.append(f"{events.name}: {note}")
     if events.trial is None:
         events.trial = _trials_of(events, session.trials)
+        starts = np.array([*(trial.start for trial in session.trials), None], dtype=np.float64)
+        if early := np.count_nonzero(events.start + ROUNDING < starts[events.trial]):
+            session.notes.append(
+                f"{events.name}: {early} events, one before each trial, belong to the trial that follows."
+            )
 
 
 def _trials_of(events: records.EventSeries, trials: list[records.Trial]) -> np.ndarray:

@@ -15,7 +15,7 @@ from neurojoint.errors import UsageError, unknown_name
 from neurojoint.plots import canvas as look
 from neurojoint.plots.canvas import Canvas, NothingToPlot, plain
 from neurojoint.plots.rows import Row, only_unit, spikes_and_observed
-from neurojoint.schemas.derived.inputs import times, trials
+from neurojoint.schemas.derived.inputs import activity, times, trials
 from neurojoint.schemas.session import EventType, Trial, session_of
 
 NO_SPLIT = "none"
@@ -80,9 +80,9 @@ def raster(
     align, moments = _moments(key, align)
     conditions = _conditions(key, moments, split_by)
     train, observed = spikes_and_observed(unit)
-    observed = intervals.subtract(
-        observed, with_rounding_margin(times.excluded_intervals(key, times.DEFAULT_EXCLUDE))
-    )
+    lost = activity.lost_with_probe(key, times.DEFAULT_EXCLUDE).get(unit["unit"], np.empty((0, 2)))
+    invalid = np.vstack([times.excluded_intervals(key, times.DEFAULT_EXCLUDE), lost])
+    observed = intervals.subtract(observed, with_rounding_margin(invalid))
     train = spikes_within(train, observed) if len(observed) else train[:0]
     above, below = canvas.panels((7.6, 4.2), 2, 1, height_ratios=(3, 2))
     has_gaps = _draw_spikes(above, train, observed, conditions, (start, stop))

@@ -52,17 +52,15 @@ class _Histograms(Computed):
     in_nwb = False
 
     def _jobs(self, owner: Any, *conditions: str) -> Any:
-        needs = (times.has_event_type(self.parameters), trials.can_split_trials())
-        return activity.jobs_of(
-            self.parameters, activity.has_spikes(self.parameters), *needs, *conditions, owner=owner
-        )
+        needs = (activity.has_spikes(self.parameters), times.has_event_type(self.parameters))
+        return activity.jobs_of(self.parameters, *needs, *conditions, owner=owner)
 
     def _inputs(self, key: Key, params: Row, moments: trials.Moments) -> Row:
         """`conditions` says for each of them which of the moments belong to it."""
         conditions = {_UNSPLIT: (timed := np.isfinite(moments.times))}
         if params["split_by"]:
-            members = trials.trial_conditions(key, params["split_by"]).items()
-            conditions = {name: timed & np.isin(moments.trials, ids) for name, ids in members}
+            members = trials.moment_conditions(key, moments, params["split_by"]).items()
+            conditions = {name: timed & belongs for name, belongs in members}
         return activity.spikes_and_time(key, params) | {"moments": moments.times, "conditions": conditions}
 
     def compute(
@@ -194,9 +192,17 @@ class PSTH(_Histograms):
     @property
     def key_source(self) -> Any:
         named = "t.event_type = p.align OR p.align IS NULL AND t.kind IN ('event', 'manipulation')"
-        wanted = f"({named}) AND {trials.has_moments('p.split_by IS NULL OR e.trial IS NOT NULL')}"
+        by_trial, by_own = (
+            times.exists(
+                EventType,
+                f"({named}) AND {trials.has_moments(usable)}",
+                self.parameters,
+                event_type="t.event_type",
+            )
+            for usable in ("p.split_by IS NULL OR e.trial IS NOT NULL", trials.has_own_split())
+        )
         return self._jobs(
-            EventType, times.exists(EventType, wanted, self.parameters, event_type="t.event_type")
+            EventType, f"({trials.can_split_trials()}) AND {by_trial} OR split_by IS NOT NULL AND {by_own}"
         )
 
     def inputs(self, key: Key, params: Row) -> Row:
@@ -260,7 +266,7 @@ class TrialPSTH(_Histograms):
 
     @property
     def key_source(self) -> Any:
-        return self._jobs(Session, times.exists(Trial, "t.start IS NOT NULL"))
+        return self._jobs(Session, times.exists(Trial, "t.start IS NOT NULL"), trials.can_split_trials())
 
     def inputs(self, key: Key, params: Row) -> Row:
         return self._inputs(key, params, trials.trial_moments(key, "start"))

@@ -117,7 +117,9 @@ class Ripples(Computed):
         return {
             "lfp": lfp,
             "channels": [lfp_inputs.candidates(key, one, params, "Ripple") for one in lfp],
-            "time": times.selected_intervals(key, params),
+            "time": times.selected_intervals(
+                key, params, [channel for one in lfp for channel in one.channels]
+            ),
             "trials": fetch_trials(key),
             "event_type": detected.free_name(key, detected.RIPPLES_PREFIX + key["params"]),
         }

@@ -1,16 +1,17 @@
 """Spike trains, and the jobs of the tables of spikes and traces."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from neurojoint.analysis.observation import Observation
+from neurojoint.analysis import intervals
+from neurojoint.analysis.observation import Observation, with_rounding_margin
 from neurojoint.database.tables.expressions import restricted
 from neurojoint.schemas.derived.inputs import Key, Row
 from neurojoint.schemas.derived.inputs.detected import has_excluded_detections
-from neurojoint.schemas.derived.inputs.times import exists, selected_intervals
-from neurojoint.schemas.ephys import Unit, counts_sql
+from neurojoint.schemas.derived.inputs.times import excluded_by_probe, exists, selected_intervals
+from neurojoint.schemas.ephys import Channel, Unit, counts_sql
 from neurojoint.schemas.session import Session, session_of
 
 
@@ -34,9 +35,14 @@ class Spikes:
     units: list[int]  # their ids
     trains: list[Any]  # a stored array for each
     observed: list[Any]  # stored (interval, 2) arrays; None for a unit that was never observed
+    lost: dict[int, np.ndarray] = field(default_factory=dict)  # by unit: excluded for its probe alone
 
     def observed_intervals(self) -> list[np.ndarray]:
-        return [np.empty((0, 2)) if spans is None else spans.load() for spans in self.observed]
+        stored = (np.empty((0, 2)) if spans is None else spans.load() for spans in self.observed)
+        return [
+            intervals.subtract(spans, with_rounding_margin(self.lost[unit])) if unit in self.lost else spans
+            for unit, spans in zip(self.units, stored, strict=True)
+        ]
 
     def load(self) -> tuple[list[np.ndarray], Observation]:
         trains = [train.load() for train in self.trains]
@@ -54,7 +60,28 @@ def fetch_spikes(key: Key, params: Row | None = None) -> Spikes:
     recorded = (Session & session_of(key)).fetch1("recorded")
     rows = counted_units(key, (params or {}).get("from_sorting")).proj("spike_times", "observed").to_dicts()
     observed = [recorded if row["observed"] is None else row["observed"] for row in rows]
-    return Spikes([row["unit"] for row in rows], [row["spike_times"] for row in rows], observed)
+    units, lost = [row["unit"] for row in rows], lost_with_probe(key, (params or {}).get("exclude"))
+    trains = [row["spike_times"] for row in rows]
+    return Spikes(units, trains, observed, {unit: lost[unit] for unit in units if unit in lost})
+
+
+def lost_with_probe(key: Key, exclude: str | None) -> dict[int, np.ndarray]:
+    """By unit, the time excluded for some probes only. A unit that could be on any loses all of it."""
+    by_probe = {probe: spans for probe, spans in excluded_by_probe(key, exclude).items() if probe is not None}
+    if not by_probe:
+        return {}
+    channels = (Channel & session_of(key)).to_dicts()
+    on_channel = {row["channel"]: {row["probe"]} for row in channels}
+    in_group: dict[str | None, set[int]] = {}
+    for row in channels:
+        in_group.setdefault(row["electrode_group"], set()).add(row["probe"])
+    lost = {}
+    for row in (Unit & session_of(key)).proj("peak_channel", "electrode_group").to_dicts():
+        group = row["electrode_group"]
+        probes = on_channel.get(row["peak_channel"]) or group and in_group.get(group) or set(by_probe)
+        if own := [by_probe[probe] for probe in by_probe if probe in probes]:
+            lost[row["unit"]] = intervals.merge(np.vstack(own))
+    return lost
 
 
 def spikes_and_time(key: Key, params: Row) -> Row:

@@ -1,6 +1,7 @@
 """The time that a parameter set selects: only `during` an event type, and less what it must `exclude`."""
 
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import datajoint as dj
@@ -9,8 +10,10 @@ import numpy as np
 from neurojoint.analysis import intervals
 from neurojoint.database.definitions import definition_of
 from neurojoint.errors import unknown_name
-from neurojoint.records.known_properties import MANIPULATION_INTERVALS
+from neurojoint.records.known_properties import MANIPULATION_INTERVALS, ONLY_PROBE
 from neurojoint.schemas.derived.inputs import Key, Row
+from neurojoint.schemas.derived.inputs.meanings import said_of
+from neurojoint.schemas.ephys import Channel, Probe, Recording
 from neurojoint.schemas.session import Event, EventType, Session, session_of
 
 DEFAULT_EXCLUDE = "invalid"
@@ -44,21 +47,42 @@ def intervals_by_type(key: Key, *kinds: str) -> dict[str, np.ndarray]:
     return {name: event_intervals(key, [name]) for name in sorted(row["event_type"] for row in rows)}
 
 
-def excluded_intervals(key: Key, exclude: str | None) -> np.ndarray:
-    """The merged intervals of the kinds and event types listed. Those that the session lacks add nothing."""
+def excluded_intervals(key: Key, exclude: str | None, channels: Iterable[int] | None = None) -> np.ndarray:
+    """The merged intervals of the kinds and event types listed. Those that the session lacks add nothing.
+
+    Those of one probe count if it has one of the `channels`: by default, those of the key's recording.
+    """
+    by_probe = excluded_by_probe(key, exclude)
+    if len(by_probe) == 1:
+        return by_probe[None]
+    if channels is None and "recording" in key:
+        channels = (Recording & session_of(key) & {"recording": key["recording"]}).fetch1("channels").load()
+    held = set(() if channels is None else channels)
+    probes = {row["probe"] for row in (Channel & session_of(key)).to_dicts() if row["channel"] in held}
+    return intervals.merge(np.vstack([by_probe[probe] for probe in by_probe.keys() & {None, *probes}]))
+
+
+def excluded_by_probe(key: Key, exclude: str | None) -> dict[int | None, np.ndarray]:
+    """Under None what holds for all: also a type listed by its own name, or whose probe is unknown."""
     if exclude is None:
-        return np.empty((0, 2))
+        return {None: np.empty((0, 2))}
     names = {exclude.strip(), *listed(exclude)}  # an event type's own name can hold a comma
     types = (EventType & session_of(key)).proj("kind").to_dicts()
-    return event_intervals(
-        key, [row["event_type"] for row in types if names & {row["event_type"], row["kind"]}]
-    )
+    types = [row for row in types if names & {row["event_type"], row["kind"]}]
+    only = said_of(EventType, key, ONLY_PROBE) if types else {}
+    probes = (Probe & session_of(key)).to_dicts() if only else []
+    by_probe: dict[int | None, list[str]] = {None: []}
+    for name in (row["event_type"] for row in types):
+        its = [row["probe"] for row in probes if name not in names and row["probe_name"] == only.get(name)]
+        for probe in its or [None]:
+            by_probe.setdefault(probe, []).append(name)
+    return {probe: event_intervals(key, event_types) for probe, event_types in by_probe.items()}
 
 
-def selected_intervals(key: Key, params: Row) -> np.ndarray:
+def selected_intervals(key: Key, params: Row, channels: Iterable[int] | None = None) -> np.ndarray:
     """What a set's `during` and `exclude` leave, whichever of them it has. The ends may be infinite."""
     during = [[-np.inf, np.inf]] if params.get("during") is None else event_intervals(key, [params["during"]])
-    return intervals.subtract(during, excluded_intervals(key, params.get("exclude")))
+    return intervals.subtract(during, excluded_intervals(key, params.get("exclude"), channels))
 
 
 def exists(table: Any, condition: str = "1 = 1", parameters: Any = None, **equal: str) -> str:

@@ -11,7 +11,9 @@ import numpy as np
 
 from neurojoint.analysis import calcium
 from neurojoint.database.tables import series
+from neurojoint.records.known_properties import BELONGS_TO, TRACE_ROLE
 from neurojoint.schemas.derived.inputs import Key, Row
+from neurojoint.schemas.derived.inputs.meanings import said_of, says_nothing
 from neurojoint.schemas.derived.inputs.times import exists, timing
 from neurojoint.schemas.imaging import ROI, Traces
 from neurojoint.schemas.session import session_of
@@ -63,14 +65,15 @@ def frames(traces: list[TraceSet]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 def stored_traces(key: Key, kinds: list[str], name: str | None, *conditions: str) -> list[TraceSet]:
     """Each ROI once: from the first of the kinds that has it, and there from the series with the shortest
-    name, which puts F before F_chan2."""
+    name. A series that is not the cells' own signal serves only by name."""
     chosen = Traces & session_of(key) & [{"kind": kind} for kind in kinds] & "n_samples > 0"
     for condition in (*conditions, {"traces": name} if name else {}):
         chosen &= condition
     rows = sorted(chosen.to_dicts(), key=lambda r: (kinds.index(r["kind"]), len(r["traces"]), r["traces"]))
+    others = {} if name else said_of(Traces, key, TRACE_ROLE)
     found: list[TraceSet] = []
     existing = (ROI & session_of(key)).to_arrays("roi")
-    for row in rows:
+    for row in (row for row in rows if row["traces"] not in others):
         held = np.intersect1d(row["rois"].load(), existing)  # a deleted ROI's column stays in the array
         if len(new := np.setdiff1d(held, [roi for one in found for roi in one.rois])):
             found.append(TraceSet.of(row, new))
@@ -102,9 +105,16 @@ def chosen_traces(delta_f: Any, key: Key, params: Row) -> list[TraceSet]:
 
 
 def neuropil_of(key: Key, traces: TraceSet) -> TraceSet | None:
-    """Of the neuropil series with these ROIs and frames, the one whose name is most alike."""
+    """Of the neuropil series with these ROIs and frames, the one that belongs to these traces; else, of those
+    in the same role that belong to none, the one whose name is most alike."""
     alike = Traces & session_of(key) & {"kind": "neuropil", "n_samples": traces.timing["n_samples"]}
     rows = [row for row in alike.to_dicts() if np.isin(traces.rois, row["rois"].load()).all()]
+    owners, roles = said_of(Traces, key, BELONGS_TO), said_of(Traces, key, TRACE_ROLE)
+    rows = [row for row in rows if owners.get(row["traces"]) == traces.name] or [
+        row
+        for row in rows
+        if row["traces"] not in owners and roles.get(row["traces"]) == roles.get(traces.name)
+    ]
     best = max(
         rows, key=lambda r: difflib.SequenceMatcher(None, traces.name, r["traces"]).ratio(), default=None
     )
@@ -113,7 +123,8 @@ def neuropil_of(key: Key, traces: TraceSet) -> TraceSet | None:
 
 def has_traces(parameters: Any, condition: str) -> str:
     """SQL: the session has a series `t` that the set `p` allows and that meets the condition."""
-    allowed = "t.n_samples > 0 AND t.n_rois > 0 AND (p.from_traces IS NULL OR p.from_traces = t.traces)"
+    allowed = f"""t.n_samples > 0 AND t.n_rois > 0
+        AND (p.from_traces = t.traces OR p.from_traces IS NULL AND {says_nothing(Traces, TRACE_ROLE)})"""
     return exists(Traces, f"{allowed} AND ({condition})", parameters)
 
 

@@ -96,21 +96,40 @@ def can_split_trials() -> str:
     return f"split_by IS NULL OR split_by = '{BY_TRIAL_TYPE}' AND {exists(Trial.Type)} OR {valued}"
 
 
+def has_own_split() -> str:
+    """A condition for `has_moments`: the event has the property that `split_by` names."""
+    return f"""EXISTS (SELECT 1 FROM {Event.Property.full_table_name} own
+        WHERE own.subject = e.subject AND own.session = e.session AND own.event_type = e.event_type
+        AND own.event = e.event AND own.name = p.split_by
+        AND (own.value_number IS NOT NULL OR own.value_text IS NOT NULL))"""
+
+
+def moment_conditions(key: Key, moments: Moments, split_by: str) -> dict[str, np.ndarray]:
+    """Which moments are in each condition: by a property of the key's events, else by their trials."""
+    if "event_type" in key:
+        own = Event.Property & session_of(key) & {"event_type": key["event_type"], "name": split_by}
+        if members := _by_value(own.to_dicts(), "event"):
+            return {name: np.isin(moments.events, ids) for name, ids in members.items()}
+    return {name: np.isin(moments.trials, ids) for name, ids in trial_conditions(key, split_by).items()}
+
+
 def trial_conditions(key: Key, split_by: str) -> dict[str, list[int]]:
     """The trials of each type, or of each value of a property. True and false are 1 and 0 in every format."""
+    types = (Trial.Type & session_of(key)).to_dicts() if split_by == BY_TRIAL_TYPE else []
+    rows = [row | {"value_number": None, "value_text": row["trial_type"]} for row in types]
+    return _by_value(rows or (Trial.Property & session_of(key) & {"name": split_by}).to_dicts(), "trial")
+
+
+def _by_value(properties: list[Row], id_name: str) -> dict[str, list[int]]:
     members = defaultdict(list)  # by (number, label), which puts numbers in order and text after them
-    if split_by == BY_TRIAL_TYPE:
-        for row in (Trial.Type & session_of(key)).to_dicts():
-            members[np.inf, row["trial_type"]].append(row["trial"])
-    if not members:
-        for row in (Trial.Property & session_of(key) & {"name": split_by}).to_dicts():
-            if row["value_number"] is not None:
-                members[row["value_number"], f"{row['value_number']:.15g}"].append(row["trial"])
-            elif row["value_text"] is not None:
-                members[np.inf, row["value_text"]].append(row["trial"])
+    for row in properties:
+        if row["value_number"] is not None:
+            members[row["value_number"], f"{row['value_number']:.15g}"].append(row[id_name])
+        elif row["value_text"] is not None:
+            members[np.inf, row["value_text"]].append(row[id_name])
     conditions: dict[str, list[int]] = defaultdict(list)
-    for (_, label), trials in sorted(members.items()):
-        conditions[label] += trials
+    for (_, label), ids in sorted(members.items()):
+        conditions[label] += ids
     return dict(conditions)
 
 
