@@ -10,7 +10,7 @@ import typer
 
 from neurojoint.cli.arguments import AsJson, assignments
 from neurojoint.cli.output import count, print_json, printable, say
-from neurojoint.errors import NeurojointError, UsageError
+from neurojoint.errors import NeurojointError, UsageError, unknown_name
 
 if TYPE_CHECKING:
     from neurojoint.lab.annotating import Annotated as Done
@@ -35,10 +35,20 @@ def annotate(
     where: Annotated[
         list[str] | None, typer.Option(metavar="CONDITION", help="Selects rows as in `query`; repeatable.")
     ] = None,
-    every: Annotated[bool, typer.Option("--all", help="Every row, in place of --where.")] = False,
+    every: Annotated[
+        bool, typer.Option("--all", help="Every row; with --from, every row that a line matches.")
+    ] = False,
     sheet: Annotated[
         Path | None,
         typer.Option("--from", metavar="FILE", help="A CSV, TSV or XLSX file with a line for each row."),
+    ] = None,
+    column: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=HEADER", help="With --from: the name that a column stands for."),
+    ] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="With --from: sheet, encoding, decimal, date_order."),
     ] = None,
     undo: Annotated[
         str | None, typer.Option(metavar="ID", help="Take back an annotation, or your `last`.")
@@ -54,6 +64,8 @@ def annotate(
         raise UsageError("Give a TABLE with what to set, or else only --undo ID.")
     if table and not (sheet or values and (where or every)):
         raise UsageError("Give NAME=VALUE with --where or --all, or give --from FILE.")
+    if values if sheet else column or settings:
+        raise UsageError("--from takes the place of NAME=VALUE, and --column and --set go with it only.")
     from neurojoint.lab import activation, annotating
     from neurojoint.queries.selection import Selection
     from neurojoint.schemas import catalog
@@ -62,16 +74,29 @@ def annotate(
     activation.connect_existing()
     if not chosen:
         done = annotating.undo(_logged(undo or ""), dry_run=dry_run)
+    elif sheet:
+        from neurojoint.lab.annotation_sheets import annotate_from
+
+        style, names = _style(assignments(settings or [])), assignments(column or [])
+        done = annotate_from(
+            chosen, sheet.expanduser(), style, where or [], names, every=every, dry_run=dry_run
+        )
     else:
         keys = Selection(chosen, where or [], all_units=True).rows(chosen.primary_key)
         if not keys:
             raise NeurojointError(
                 f"No {chosen.__qualname__} row matches, so nothing was annotated. Check --where."
             )
-        if sheet:
-            raise UsageError("--from")
         done = annotating.annotate(chosen, [(keys, assignments(values or []))], typed=True, dry_run=dry_run)
     _tell(done, is_undo=undo is not None, dry_run=dry_run, as_json=as_json)
+
+
+def _style(given: dict[str, str]) -> Any:
+    from neurojoint.fileio.spreadsheets import Style
+
+    for name in given.keys() - vars(Style()):
+        raise unknown_name("option", name, vars(Style()))
+    return Style(**given)
 
 
 def _logged(name: str) -> Any:

@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 _SET_HELP = (
     "What the files do not say, as KEY=VALUE; repeatable. Keys: date, species, sex, age, time_unit, "
     "n_channels, sampling_rate, lfp_rate, sample_type, uv_per_unit, cm_per_unit, frame_rate, spike_series, "
-    "unit_labels, sorting, parent_sorting, sync_jitter. They are remembered; KEY= forgets one."
+    "unit_labels, sorting, parent_sorting, sync_jitter, and for tables name, sheet, encoding, decimal."
+    " They are remembered; KEY= forgets one."
 )
 _NOTES_SHOWN = 5
 
@@ -48,6 +49,14 @@ def ingest(
         str | None,
         typer.Option(metavar="THEIRS=OURS", help="Fit its clock: event types with the same pulses."),
     ] = None,
+    kind: Annotated[
+        str | None,
+        typer.Option(help="What a table holds: trials, events, states, epochs, invalid, position, signals."),
+    ] = None,
+    column: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=HEADER", help="Which column of a table is start, stop, x...; repeatable."),
+    ] = None,
     replace: Annotated[
         bool, typer.Option("--replace", help="Overwrite stored values that the files now give differently.")
     ] = False,
@@ -71,7 +80,8 @@ def ingest(
     from neurojoint.ingest.run import find_sources, ingest_found
 
     flags = parse_options(assignments(settings or [])) | parse_options(
-        {"subject": subject, "session": session, "offset": offset, "sync": sync}
+        {"subject": subject, "session": session, "offset": offset, "sync": sync, "kind": kind}
+        | {"columns": assignments(column) if column else None}
     )
     if into is not None and session is not None:
         raise UsageError("--into names the session already. Leave out --session.")

@@ -125,9 +125,10 @@ def _fit(text: str, separator: str, known: Collection[str]) -> tuple[int, int]:
     if (header := find_header(lines, known)) is None:
         return -1, 0
     width = len(lines[header[0]][1])
-    # Spaces are in names too, so only known names can show them to be the separator.
-    if separator == " ":
-        return header[1] * (header[1] > 1), -1
+    if separator == " ":  # names have spaces too, so this takes known ones, and lines of one width
+        body = [cells for _, cells in lines[header[0] + 1 :]]
+        is_even = width > 1 and {len(filled(cells)) for cells in body} == {len(filled(lines[header[0]][1]))}
+        return header[1] * is_even, -1
     return header[1], sum(len(cells) == width > 1 for _, cells in lines[header[0] :])
 
 

@@ -3,15 +3,15 @@
 import datetime
 import re
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from neurojoint.errors import InputError
+from neurojoint.errors import InputError, UsageError
 from neurojoint.fileio.common import listed
 from neurojoint.fileio.sheetrows import (
     Line,
@@ -22,7 +22,7 @@ from neurojoint.fileio.sheetrows import (
     text_lines,
     workbook_lines,
 )
-from neurojoint.fileio.sheetvalues import MISSING, clock_seconds, date_readings, number_readings
+from neurojoint.fileio.sheetvalues import DATE_ORDERS, MISSING, clock_seconds, date_readings, number_readings
 
 SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm")
 DECIMAL_MARKS = {"point": ".", "comma": ","}
@@ -38,6 +38,11 @@ class Style:
     decimal: str | None = None  # "point" or "comma"
     date_order: str | None = None  # "dmy", "mdy" or "ymd"
 
+    def __post_init__(self) -> None:
+        for name, choices in (("decimal", DECIMAL_MARKS), ("date_order", DATE_ORDERS)):
+            if (value := getattr(self, name)) is not None and value not in choices:
+                raise UsageError(f"{name} takes {' or '.join(choices)}, not {value!r}.")
+
 
 @dataclass(frozen=True, eq=False)
 class Column:
@@ -45,6 +50,12 @@ class Column:
     name: str  # "start"
     unit: str | None  # "ms"
     cells: list[Any]  # trimmed text, None where blank, or a workbook's numbers and dates
+
+    @property
+    def label(self) -> str:
+        """The header, or what `Sheet.rename` made of it."""
+        is_own = split_unit(self.header)[0] == self.name
+        return self.header if is_own else self.name + f" ({self.unit})" * bool(self.unit)
 
     def texts(self) -> list[str | None]:
         return [None if cell is None else _as_text(cell) for cell in self.cells]
@@ -63,8 +74,8 @@ class Sheet:
     def find(self, *names: str) -> Column | None:
         """The column with the first of these names, whatever its case, spacing and unit."""
         for name in names:
-            found = [column for column in self.columns if column.header == name] or [
-                column for column in self.columns if plain(name) in (plain(column.name), plain(column.header))
+            found = [column for column in self.columns if column.label == name] or [
+                column for column in self.columns if plain(name) in (plain(column.name), plain(column.label))
             ]
             if len(found) > 1:
                 cause = f"the columns {listed(column.header for column in found)} could each be {name}"
@@ -72,6 +83,16 @@ class Sheet:
             if found:
                 return found[0]
         return None
+
+    def rename(self, headers: Mapping[str, str]) -> set[str]:
+        """Gives each name to the column with its header, and returns the names that found one."""
+        names = {column: name for name, header in headers.items() if (column := self.find(header))}
+        taken = set(map(plain, names.values()))
+        for column in self.columns:
+            if column not in names and plain(column.name) in taken:
+                names[column] = f"source_{column.name}"
+        self.columns = [replace(one, name=names.get(one, one.name)) for one in self.columns]
+        return set(names.values()) & headers.keys()
 
     def error(self, column: Column, row: int, problem: str, remedy: str) -> InputError:
         cell = "blank" if column.cells[row] is None else repr(_as_text(column.cells[row])[:80])
@@ -173,8 +194,7 @@ class Sheet:
                 example = column.cells[doubtful[0]]
                 self.note(f"the point in {example} was taken as decimal. If not, use --set decimal=comma.")
             return "."
-        row = next((row for row in doubtful if not any(mark in column.cells[row] for mark in known)), None)
-        row = doubtful[0] if row is None else row
+        row = min(doubtful, key=lambda row: any(mark in column.cells[row] for mark in known))
         either = " or ".join(f"{value:g}" for value in sorted((readings[row] or {}).values()))
         remedy = "Name the decimal mark with --set decimal=point or --set decimal=comma."
         raise self.error(column, row, f"which may be {either}", remedy)

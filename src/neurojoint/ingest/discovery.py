@@ -9,8 +9,9 @@ from pathlib import Path
 
 from neurojoint.errors import InputError, unknown_name
 from neurojoint.ingest.reader import Reader, Source
-from neurojoint.ingest.readers import cellexplorer, cicada, fortin, nwb, suite2p, svoboda
+from neurojoint.ingest.readers import cellexplorer, cicada, fortin, nwb, suite2p, svoboda, tables
 
+TABLE = "table"  # a format that no search looks for; see added_tables.py
 _BUILT_IN: dict[str, Reader] = {
     module.__name__.rpartition(".")[2]: module
     for module in (cellexplorer, cicada, fortin, nwb, suite2p, svoboda)
@@ -41,6 +42,8 @@ def format_names() -> list[str]:
 
 @functools.cache
 def reader_for(format: str) -> Reader:
+    if format == TABLE:
+        return tables
     if format not in format_names():
         raise unknown_name("format", format, format_names())
     return _BUILT_IN.get(format) or _plug_ins()[format].load()

@@ -13,6 +13,8 @@ import numpy as np
 from neurojoint.errors import InputError, UsageError, unknown_name
 from neurojoint.fileio.textfiles import read_toml
 from neurojoint.ingest.reader import Options, Source
+from neurojoint.ingest.readers.table_columns import column_map
+from neurojoint.ingest.readers.tables import KINDS
 
 SETTINGS_NAME = "neurojoint.toml"
 _TIME_UNITS = {
@@ -82,10 +84,32 @@ def _sample_type(value: Any) -> str:
     return np.dtype(name).name
 
 
+def _kind(value: Any) -> str:
+    word = str(value).strip().lower().removesuffix("s")
+    if (kind := next((kind for kind in KINDS if kind.removesuffix("s") == word), None)) is None:
+        raise ValueError(f"one of {', '.join(KINDS)}")
+    return kind
+
+
+def _columns(value: Any) -> str:
+    text = ",".join(f"{a}={b}" for a, b in value.items()) if isinstance(value, Mapping) else _text(value)
+    return ",".join(map("=".join, sorted(column_map(text).items())))
+
+
+def _decimal(value: Any) -> str:
+    if (mark := {".": "point", ",": "comma"}.get(str(value), str(value).lower())) not in ("point", "comma"):
+        raise ValueError("point or comma")
+    return mark
+
+
 _PARSERS: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(("subject", "session", "species", "sex", "age", "spike_series"), _text),
     **dict.fromkeys(("cm_per_unit", "sampling_rate", "lfp_rate", "uv_per_unit", "frame_rate"), _positive),
     **dict.fromkeys(("sync", "sorting", "parent_sorting"), _text),
+    **dict.fromkeys(("name", "sheet", "encoding"), _text),
+    "kind": _kind,
+    "columns": _columns,
+    "decimal": _decimal,
     "offset": _seconds,
     "sync_jitter": _positive,
     "unit_labels": _unit_labels,

@@ -47,6 +47,13 @@ class Options:
     frame_rate: float | None = None  # Hz, for imaging data without frame times
     spike_series: str | None = None  # which event series are spike trains, with commas
     unit_labels: str | None = None  # which of a sorter's clusters are units: "good,mua", or "all"
+    # Applied to tables.
+    kind: str | None = None  # what it holds, such as "trials"
+    columns: str | None = None  # "start=onset,stop=offset"
+    name: str | None = None  # of its position, or of its one type of events
+    sheet: str | None = None  # of a workbook; several are joined by "/"
+    encoding: str | None = None
+    decimal: str | None = None  # "point" or "comma"
     # Applied by the loader, for a source among others.
     offset: float | None = None  # s, added to its times
     sync: str | None = None  # "THEIRS=OURS": event types that hold the same pulses

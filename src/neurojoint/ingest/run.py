@@ -1,6 +1,5 @@
 """Ingests many sessions, so that one bad session does not stop the others."""
 
-import dataclasses
 import logging
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -12,7 +11,8 @@ from datajoint.errors import LostConnectionError
 from neurojoint.database.connection import DATABASE_ERRORS, Connection, UnclearCommit, Unreachable
 from neurojoint.database.tables.series import one_row
 from neurojoint.errors import InputError, NeurojointError, UsageError, one_line
-from neurojoint.ingest.discovery import Found, find_sessions
+from neurojoint.ingest import added_tables
+from neurojoint.ingest.discovery import TABLE, Found
 from neurojoint.ingest.loader import Loader
 from neurojoint.ingest.names import storable
 from neurojoint.ingest.options import parse_options
@@ -66,16 +66,22 @@ def find_sources(
     subject: str | None = None,
 ) -> list[Found | InputError]:
     if into is None:
-        return find_sessions(paths, format)
+        return _find_with_stored_tables(list(paths), format)
     if not activation.is_connected():
         activation.connect_existing()
     key = (
         summary.find_session(into, subject) if isinstance(into, str) else session_of(one_row(Session & into))
     )
-    return [
-        dataclasses.replace(one, into=key) if isinstance(one, Found) else one
-        for one in find_sessions(paths, format)
-    ]
+    return added_tables.find_for_session(paths, format, key)
+
+
+def _find_with_stored_tables(paths: list[Path], format: str | None) -> list[Found | InputError]:
+    found = added_tables.find_others(paths, format)
+    if format not in (None, TABLE):
+        return found
+    is_due = any(isinstance(item, Found) for item in found) or added_tables.may_hold_tables(paths)
+    stored = added_tables.stored_tables() if is_due and _connection(dry_run=True) else []
+    return added_tables.with_stored_tables(found, paths, stored)
 
 
 def ingest_found(
@@ -87,8 +93,9 @@ def ingest_found(
     drop_corrections: bool = False,
 ) -> Iterator[IngestReport]:
     n_sessions = sum(isinstance(item, Found) for item in found)
-    if "session" in flags and n_sessions > 1:
-        raise UsageError(f"--session names one session, but {n_sessions} were found. Give the path of one.")
+    n_named = n_sessions - sum(isinstance(item, added_tables.FoundAgain) for item in found)
+    if "session" in flags and n_named > 1:
+        raise UsageError(f"--session names one session, but {n_named} were found. Give the path of one.")
     connection = _connection(dry_run) if n_sessions else None
     loader = Loader(connection, replace=replace, dry_run=dry_run, drop_corrections=drop_corrections)
     for item in found:
@@ -106,7 +113,7 @@ def ingest_item(
         path=storable(str(item.source.path)), session=storable(item.source.name), format=item.format
     )
     try:
-        load(item, flags, report)
+        load(item, {} if isinstance(item, added_tables.FoundAgain) else flags, report)
     except Unreachable:
         raise
     except Exception as error:

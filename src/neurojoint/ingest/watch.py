@@ -11,7 +11,8 @@ from typing import Any
 from neurojoint.database import outages
 from neurojoint.database.stopping import raise_if_stopped
 from neurojoint.errors import InputError
-from neurojoint.ingest.discovery import Found, NothingFound, find_sessions
+from neurojoint.ingest import added_tables
+from neurojoint.ingest.discovery import TABLE, Found, NothingFound
 from neurojoint.ingest.loader import Loader
 from neurojoint.ingest.options import SETTINGS_NAME
 from neurojoint.ingest.report import IngestReport
@@ -43,16 +44,15 @@ class Watcher:
         self._seen: dict[object, tuple[State, float]] = {}  # and since when
         self._handled: dict[object, State] = {}
 
-    def settled(self) -> Iterator[Item]:
+    def settled(self, stored_tables: Sequence[dict[str, Any]] = ()) -> Iterator[Item]:
         """What has been still for long enough. Each comes once, and again only after another change."""
-        items = {
-            _identity(item): item
-            for item in find_sessions(self._paths, self._format)
-            if not isinstance(item, NothingFound)
-        }
+        found = added_tables.find_others(self._paths, self._format)
+        if self._format in (None, TABLE):
+            found = added_tables.with_stored_tables(found, self._paths, list(stored_tables))
+        items = {_identity(item): item for item in found if not isinstance(item, NothingFound)}
         self._seen = {name: seen for name, seen in self._seen.items() if name in items}
         self._handled = {name: state for name, state in self._handled.items() if name in items}
-        owners = _owners([item for item in items.values() if isinstance(item, Found)])
+        owners = _owners([item for item in items.values() if isinstance(item, Found) and not item.into])
         for name, item in items.items():
             # Looked at just before it is handed out, since ingesting the one before may have taken long.
             state = _state(item, owners) if isinstance(item, Found) else frozenset()
@@ -78,7 +78,7 @@ def ingest_as_they_come(
 
     while True:
         began, is_idle = time.monotonic(), True
-        for item in watcher.settled():
+        for item in watcher.settled(outages.patiently(added_tables.stored_tables, tell, math.inf)):
             report = ingest_item(item, flags, load)
             raise_if_stopped()
             yield report
@@ -90,7 +90,9 @@ def ingest_as_they_come(
 
 
 def _identity(item: Item) -> object:
-    return (item.format, item.source.name, item.source.path) if isinstance(item, Found) else str(item)
+    if not isinstance(item, Found):
+        return str(item)
+    return item.format, item.source.name, item.source.path, str(item.into)
 
 
 def _folder(found: Found) -> Path:
