@@ -68,7 +68,7 @@ def query(
 
 
 def show(session: SessionName, subject: OfSubject = None, as_json: AsJson = False) -> None:
-    """Print one session's summary, files and ingest notes.
+    """Print one session's summary, sources, sortings, corrections, files and ingest notes.
 
     Example: neurojoint show rat7/day3
     """
@@ -85,6 +85,7 @@ def show(session: SessionName, subject: OfSubject = None, as_json: AsJson = Fals
         "Events": {name: f"{number:,}" for name, number in found["events"].items()},
         "Series": {f"{item['table']} {item['name']}": _extent(item) for item in found["series"]},
         "Computed": {name: ", ".join(params) for name, params in found["computed"].items()},
+        **summary.history_lines(found),
         "Files": [
             f"{file['role']:6}  {file['root'] or 'not found'}: {file['path']}" for file in found["files"]
         ],

@@ -9,13 +9,16 @@ from typing import Any
 import xarray as xr
 
 from neurojoint import records
+from neurojoint.database.tables.properties import value_of
 from neurojoint.database.tables.series import one_row
 from neurojoint.export.nwb import Details, write_nwb
 from neurojoint.export.nwb.results import Result, describe
 from neurojoint.export.nwb.writing import check_destination
-from neurojoint.lab.fetching import fetch_session
+from neurojoint.lab import provenance
+from neurojoint.lab.fetching import fetch_ids, fetch_with_notes
 from neurojoint.schemas import catalog
-from neurojoint.schemas.session import Session, SourceFile, session_of
+from neurojoint.schemas.derived import binned
+from neurojoint.schemas.session import Session, SourceFile, Subject, session_of
 
 Row = dict[str, Any]
 
@@ -35,10 +38,28 @@ def export_nwb(
         row = one_row(Session & key)
         key = session_of(row)
         check_destination(Path(path), overwrite, _source_files(key, Path(path)))
-        session = fetch_session(key, verify_wideband=raw)
-        derived = dict(_results(key)) if computed else {}
-        return write_nwb(
-            session, path, derived=derived, details=details, raw=raw, compress=compress, overwrite=overwrite
+        session, left_out = fetch_with_notes(key, verify_wideband=raw)
+        of_subject = {
+            row["name"]: value_of(row) for row in (Subject.Property & {"subject": key["subject"]}).to_dicts()
+        }
+        session.properties |= {f"subject.{name}": value for name, value in of_subject.items()}
+        history = {
+            "sources": provenance.sources(key),
+            "source_files": provenance.source_files(key),
+            "sortings": provenance.sortings(key),
+            "annotations": provenance.corrections(key),
+            "subject_properties": [{"name": name, "value": str(value)} for name, value in of_subject.items()],
+        }
+        return left_out + write_nwb(
+            session,
+            path,
+            derived=dict(_results(key)) if computed else {},
+            ids=fetch_ids(key),
+            provenance=history,
+            details=details,
+            raw=raw,
+            compress=compress,
+            overwrite=overwrite,
         )
 
 
@@ -66,5 +87,8 @@ def _results(key: Row) -> Iterator[tuple[str, Result]]:
                 yield name, result.rename(result.name or table.__name__).assign_attrs(params)
             elif isinstance(result, records.Recording):
                 yield name, replace(result, description=describe(result.description or name, params))
+            elif isinstance(result, records.TimeSeries):
+                units = binned.ids(row.get("unit_ids"), result.data.shape[1])
+                yield name, replace(result, properties=params, labels=result.labels or [*map(str, units)])
             else:
                 yield name, replace(result, properties=params)

@@ -12,7 +12,7 @@ from neurojoint.database.definitions import definition_of
 from neurojoint.database.store import ArrayRef
 from neurojoint.database.tables.properties import properties_by_owner
 from neurojoint.database.tables.series import one_row, timing_of
-from neurojoint.lab import corrections
+from neurojoint.lab import corrections, places
 from neurojoint.schemas import catalog
 from neurojoint.schemas.session import Event, EventType, Session, SourceFile, Subject, samples_of, session_of
 
@@ -21,7 +21,24 @@ Row = dict[str, Any]
 
 def fetch_session(key: Any, *, verify_wideband: bool = True) -> records.Session:
     """`key` is any restriction that selects one session. Large arrays come as memory maps, and raw data
-    as FileArrays that have been checked against their fingerprints."""
+    as FileArrays that have been checked against their fingerprints. Records refer to each other by
+    place; `fetch_ids` gives the id at each place."""
+    session, left_out = fetch_with_notes(key, verify_wideband=verify_wideband)
+    session.notes += left_out
+    return session
+
+
+def fetch_ids(key: Row) -> places.Ids:
+    tables = (table for table in catalog.record_tables() if len(definition_of(table).key) == 3)
+    return {
+        name: [row[name] for row in (table & key).proj().to_dicts()]
+        for table in tables
+        if definition_of(table).columns[name := definition_of(table).key[2]].kind == "integer"
+    }
+
+
+def fetch_with_notes(key: Any, *, verify_wideband: bool = True) -> tuple[records.Session, list[str]]:
+    """The session, and what of its arrays was left out because it belongs to deleted rows."""
     with Session().connection.snapshot():
         row = one_row(Session & key)
         key = session_of(row)
@@ -38,7 +55,7 @@ def fetch_session(key: Any, *, verify_wideband: bool = True) -> records.Session:
         ]
         for table in catalog.record_tables():
             setattr(session, table.holds.field, _records(table, key, verify_wideband))
-    return session
+        return session, places.ids_to_places(session, fetch_ids(key))
 
 
 def _subject(key: Row, session_properties: records.Properties) -> records.Subject:

@@ -4,6 +4,7 @@ from typing import Any
 
 from neurojoint.database.definitions import definition_of
 from neurojoint.errors import NeurojointError, UsageError, unknown_name
+from neurojoint.lab import provenance
 from neurojoint.queries.selection import Selection
 from neurojoint.schemas import catalog
 from neurojoint.schemas.derived.inputs.detected import IS_COMPUTED
@@ -12,6 +13,7 @@ from neurojoint.schemas.imaging import ROI, Movie, Traces
 from neurojoint.schemas.session import EventType, Position, Session, SourceFile, Subject, TimeSeries, Trial
 
 Key = dict[str, Any]
+_MOST_CORRECTIONS = 20
 
 
 def find_session(name: str, subject: str | None = None) -> Key:
@@ -96,6 +98,44 @@ def summarize(key: Key) -> dict[str, Any]:
             "events": event_counts(key),
             "series": series,
             "computed": computed(key),
+            "sources": provenance.sources(key),
+            "sortings": provenance.sortings(key),
+            "corrections": provenance.corrections(key),
             "files": Selection(SourceFile, conditions).rows(["role", "root", "path", "size"]),
             "notes": notes(key),
         }
+
+
+def history_lines(summary: dict[str, Any]) -> dict[str, list[str]]:
+    """A summary's sources, sortings and latest corrections in words, by heading."""
+    in_force = [row for row in summary["corrections"] if not row["ended_as"]]
+    n_earlier = len(in_force) - _MOST_CORRECTIONS
+    return {
+        "Sources": [
+            f"{row['source']}  {row['source_format']}: {row['location']} ({_clock(row)})"
+            for row in summary["sources"]
+        ],
+        "Sortings": [
+            f"{row['sorting']}: {row['n_units']:,} unit(s)"
+            + f", {row['n_noise']:,} of them noise" * bool(row["n_noise"])
+            + f"; a curation of {row['parent_sorting']}" * bool(row["parent_sorting"])
+            + "; main" * row["is_main"]
+            for row in summary["sortings"]
+        ],
+        "Corrections": [f"{n_earlier:,} earlier ones are in the table Annotation"] * (n_earlier > 0)
+        + [
+            f"{row['target']} {row['name']}: {row['old_value'] or 'none'} to {row['new_value'] or 'none'} "
+            f"({row['annotated_by']}, {row['annotated_at']:%Y-%m-%d %H:%M} UTC)"
+            for row in in_force[-_MOST_CORRECTIONS:]
+        ],
+    }
+
+
+def _clock(source: dict[str, Any]) -> str:
+    offset = f"clock {source['clock_offset']:+.6f} s"
+    if source["sync_residual"] is None:
+        return offset if source["clock_offset"] else "times as in its files"
+    return (
+        f"{offset}, drift {1e6 * source['clock_drift']:+.1f} ppm, fitted to {source['sync_pulses']} pulses "
+        f"of {source['sync_type']}, residual {1e3 * source['sync_residual']:.3f} ms"
+    )

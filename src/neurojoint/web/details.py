@@ -8,10 +8,11 @@ from neurojoint.plots import imaging, kinds, rasters
 from neurojoint.queries.paging import Pages
 from neurojoint.queries.selection import Selection, score_tables
 from neurojoint.schemas.derived.calcium import DeltaF
+from neurojoint.schemas.derived.inputs.activity import counted_units
 from neurojoint.schemas.derived.lfp import LFP
 from neurojoint.schemas.derived.rate_maps import RateMap
 from neurojoint.schemas.derived.roi_activity import TraceMap
-from neurojoint.schemas.ephys import Recording, Unit
+from neurojoint.schemas.ephys import Recording, Sorting, Unit
 from neurojoint.schemas.imaging import ROI, ImagingPlane
 from neurojoint.schemas.session import EventType, Position, Session, SourceFile, TimeSeries, session_of
 from neurojoint.web import finder
@@ -59,6 +60,7 @@ def session(asked: Asked) -> dict[str, Any]:
     return {
         "key": key,
         "about": about,
+        "history": summary.history_lines(about),
         "pictures": pictures,
         "planes": [
             _picture(f"ROIs of {row['plane_name']}", ImagingPlane, key, plane=row["plane"])
@@ -71,6 +73,7 @@ def session(asked: Asked) -> dict[str, Any]:
             if table.__name__ in about["computed"] and (jobs := (table & key).job_keys())
         ],
         "signal": _signal(asked, key),
+        "n_counted": len(counted_units(key)),
         "units": Pages(Unit, conditions, [*_UNIT_COLUMNS, *finder.USUAL_SCORES]).page(finder.PAGE_SIZE).rows,
         "rois": finder.listing(
             "/session",
@@ -125,6 +128,7 @@ def unit(asked: Asked) -> dict[str, Any]:
     key = asked.key_of(Unit)
     context = _cell(Unit, key)
     of_session = context["session"]
+    context["sorted"] = next(iter(((Unit.Sorted & key) * Sorting).to_dicts()), None)
     pictures = {"summary": _picture("Waveform and autocorrelogram", Unit, key, "summary")}
     if context["row"]["observed_duration"]:
         pictures["firing"] = _picture("Firing over the session", Unit, key, "firing")
@@ -164,6 +168,7 @@ def _cell(table: Any, key: Key) -> dict[str, Any]:
     name, conditions = table.primary_key[2], conditions_of(key)
     of_session = session_of(key)
     selection = Selection(table, conditions)
+    numbers = [row[name] for row in (table & of_session).proj().to_dicts()]
     scores = []
     for scored in score_tables(table):
         columns = finder.score_columns(scored)
@@ -174,7 +179,9 @@ def _cell(table: Any, key: Key) -> dict[str, Any]:
         "key": key,
         "session": of_session,
         "row": selection.rows(selection.default_columns(for_reading=True))[0],
-        "count": len(table & of_session),
+        "count": len(numbers),
+        "previous": max((one for one in numbers if one < key[name]), default=None),
+        "next": min((one for one in numbers if one > key[name]), default=None),
         "number": key[name],
         "name": name,
         "scores": scores,

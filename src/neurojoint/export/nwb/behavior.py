@@ -26,7 +26,7 @@ def add_trials(draft: Draft) -> None:
     table = _interval_table(
         [t.start for t in trials], [t.stop for t in trials], draft.describe("/intervals/trials")
     )
-    table.set_ids([trial.source_id for trial in trials])
+    table.set_ids([trial.source_id for trial in trials], draft.ids["trial"])
     table.add_tags("The trial's types", [trial.types for trial in trials])
     for events in draft.session.events:
         _add_trial_time(table, events, len(trials))

@@ -7,12 +7,14 @@ from typing import Any
 import pynwb
 
 from neurojoint.fileio.nwb_manifest import Entry
+from neurojoint.lab.places import Ids
 from neurojoint.records import Session
 
 _MODULES = {
     "ecephys": "Processed extracellular data",
     "ophys": "ROIs and their activity",
     "behavior": "Tracking and other behavior",
+    "provenance": "The session's sources, sortings and corrections",
 }
 # Names that NWB gives a meaning, which a name from the data must not take.
 _RESERVED = {
@@ -26,10 +28,14 @@ _RESERVED = {
 
 
 class Draft:
-    def __init__(self, session: Session, compress: bool) -> None:
+    def __init__(self, session: Session, compress: bool, ids: Ids | None = None) -> None:
+        lists = {"channel": session.channels, "trial": session.trials, "unit": session.units}
+        self.ids = ids or {
+            name: [*range(len(rows))] for name, rows in (lists | {"roi": session.rois}).items()
+        }
         self.session, self.compress = session, compress
         self.file: pynwb.NWBFile
-        self.units: Any = None  # the table, once it is built
+        self.units: dict[int, tuple[Any, int]] = {}  # as `rois`, in the order of writing
         self.rois: dict[int, tuple[Any, int]] = {}  # each of the session's ROIs: its table, and its row there
         self.entries: dict[str, Entry] = {}
         self.warnings: list[str] = []

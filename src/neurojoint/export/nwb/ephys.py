@@ -22,7 +22,7 @@ def add_channels(draft: Draft) -> None:
     if not channels:
         return
     table = TableBuilder(ElectrodesTable, len(channels), draft.describe(f"{_GROUPS}/electrodes"))
-    table.set_ids([channel.source_id for channel in channels])
+    table.set_ids([channel.source_id for channel in channels], draft.ids["channel"])
     own_groups = [groups[channel.probe, channel.group] for channel in channels]
     table.add_texts("location", "Brain region", [channel.region or "unknown" for channel in channels])
     table.add("group", "The electrode's shank or tetrode", own_groups)

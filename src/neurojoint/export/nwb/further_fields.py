@@ -10,7 +10,7 @@ _PLACED = {
     records.Session: (
         "name subject start_time description experimenter age recorded notes raw_files probes channels "
         "recordings units connections source_maps trials events positions series planes rois traces "
-        "movies"
+        "movies sortings"
     ),
     records.Subject: "name species strain genotype sex date_of_birth",
     records.RawFile: "path description",
@@ -18,8 +18,10 @@ _PLACED = {
     records.Channel: "probe source_id group x y z region tags",
     records.Recording: "name kind data timing channels gain offset unit description",
     records.Unit: (
-        "spike_times source_id peak_channel group region cell_type observed waveforms spike_features"
+        "spike_times source_id peak_channel group region cell_type observed waveforms spike_features "
+        "sorting label"
     ),
+    records.Sorting: "name is_main parent description",
     records.Waveform: "name mean std rate start channels unit",
     records.Connection: "pre_unit post_unit kind accepted",
     records.SourceMap: "name rates units conditions x y",

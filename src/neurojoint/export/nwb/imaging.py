@@ -38,7 +38,7 @@ def add_imaging(draft: Draft, session_entry: Entry, copy_movies: bool) -> None:
     for index, roi in enumerate(session.rois):
         members.setdefault((roi.plane, roi.segmentation), []).append(index)
     for (plane, _), indices in members.items():
-        table = _add_segmentation(draft, [session.rois[i] for i in indices], planes[plane], written[plane])
+        table = _add_segmentation(draft, indices, planes[plane], written[plane])
         draft.rois |= {index: (table, row) for row, index in enumerate(indices)}
     if list(draft.rois) != sorted(draft.rois):
         session_entry["roi_order"] = list(draft.rois)
@@ -98,14 +98,15 @@ def _add_images(draft: Draft, plane: ImagingPlane, index: int) -> None:
 
 
 def _add_segmentation(
-    draft: Draft, rois: list[ROI], plane: ImagingPlane, written_plane: Any
+    draft: Draft, places: list[int], plane: ImagingPlane, written_plane: Any
 ) -> PlaneSegmentation:
+    rois = [draft.session.rois[place] for place in places]
     segmentation, verdicts = rois[0].segmentation, [roi.is_cell for roi in rois]
     name, entry = draft.place(
         "/processing/ophys/ImageSegmentation", segmentation or plane.name, name=segmentation, is_cell=verdicts
     )
     table = TableBuilder(PlaneSegmentation, len(rois), entry)
-    table.set_ids([roi.source_id for roi in rois])
+    table.set_ids([roi.source_id for roi in rois], [draft.ids["roi"][place] for place in places])
     masks = [_pixel_mask(draft, roi) for roi in rois]
     table.add_ragged("pixel_mask", "The ROI's pixels: x is the row, y the column", masks, np.empty(0, _PIXEL))
     if plane.shape and _fits_as_images(masks, plane.shape):

@@ -22,6 +22,7 @@ _RESERVED = {
 }
 _MEANINGFUL_ENDING = re.compile(r"_(index|times|elements)$")
 _EXACT_IN_FLOAT = 2**53
+OWN_ID = "neurojoint_id"
 
 
 class TableBuilder:
@@ -36,8 +37,12 @@ class TableBuilder:
         """Keeps properties from taking names that the reader gives a meaning."""
         self._taken |= set(names)
 
-    def set_ids(self, source_ids: Sequence[str | None]) -> None:
-        """NWB's ids are unique integers, and pynapple sorts by them. Other ids get a column of their own."""
+    def set_ids(self, source_ids: Sequence[str | None], own_ids: Sequence[int]) -> None:
+        """NWB's ids are unique integers, and pynapple sorts by them. They are the source's where those will
+        do, and else the session's own, which always have a column too."""
+        self._ids = np.array(own_ids, dtype=np.int64)
+        self.add(OWN_ID, "The id in the neurojoint database that this was exported from", self._ids)
+        self.mark_as_copy(OWN_ID)
         numbers = [int(text) for text in source_ids if text and re.fullmatch(r"0|[1-9][0-9]{0,17}", text)]
         if len(numbers) == len(source_ids) and (np.diff(numbers) > 0).all():
             self._ids = np.array(numbers, dtype=np.int64)
@@ -78,11 +83,16 @@ class TableBuilder:
             self.add_values(name, [row.get(name) for row in rows], column=(standard or {}).get(name))
 
     def add_values(
-        self, name: str, values: Sequence[Any] | np.ndarray, role: str = "property", column: str | None = None
+        self,
+        name: str,
+        values: Sequence[Any] | np.ndarray,
+        role: str = "property",
+        column: str | None = None,
+        description: str | None = None,
     ) -> None:
         column = column or self.free_name(f"waveform_{name}" if role == "waveform" else name)
         entry = self._entry["columns"][column] = {"role": role, "name": name}
-        description = storable(f"The {role} {name!r} of the source")
+        description = storable(description or f"The {role} {name!r} of the source")
         if isinstance(values, np.ndarray) and values.dtype.kind in "biuf" and values.shape[1:] != (1,):
             self.add(column, description, values)
             return

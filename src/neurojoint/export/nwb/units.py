@@ -9,43 +9,80 @@ from pynwb.misc import Units
 from neurojoint.export.nwb.draft import Draft, storable
 from neurojoint.export.nwb.tables import TableBuilder
 from neurojoint.fileio.nwb_manifest import Entry
-from neurojoint.records import Session, SourceMap, Unit, Waveform
+from neurojoint.lab.places import places_of
+from neurojoint.records import Session, Sorting, SourceMap, Unit, Waveform
 
 _NO_CHANNEL = np.empty(0, dtype=np.int64)
+_COUNTED = "units", "Sorted units"
+_NOISE = "noise_units", "Units of the main sorting that are marked as noise"
+_ROW = "row in the table of units, counting on through any further tables of units"
 
 
-def add_units(draft: Draft) -> None:
-    units = draft.session.units
-    if not units:
-        return
+def add_units(draft: Draft, session_entry: Entry) -> None:
+    """NWB's own table gets the main sortings without noise, so that no spike is in it twice."""
+    session = draft.session
+    counted: list[int] = []
+    is_main = {sorting.name: sorting.is_main for sorting in session.sortings}
+    groups = {_COUNTED: counted}
+    for place, unit in enumerate(session.units):
+        sorting = unit.sorting or next(iter(is_main), "")
+        if not is_main.get(sorting, True):
+            group = f"sorting_{sorting}", f"The units of {sorting}: another sorting of the same spikes"
+        else:
+            group = _NOISE if unit.label == "noise" else _COUNTED
+        groups.setdefault(group, []).append(place)
+    for (name, description), places in groups.items():
+        if places:
+            table = _add_table(draft, places, name, storable(description), is_standard=places is counted)
+            draft.units |= {place: (table, row) for row, place in enumerate(places)}
+    session_entry["sortings"] = [
+        {name: getattr(sorting, name) for name in Sorting.__dataclass_fields__}
+        for sorting in session.sortings
+    ]
+
+
+def _add_table(draft: Draft, places: list[int], name: str, description: str, is_standard: bool) -> Any:
+    units = [draft.session.units[place] for place in places]
+    sortings, labels = [unit.sorting for unit in units], [unit.label for unit in units]
     has_spikes = any(unit.spike_times is not None and len(unit.spike_times) for unit in units)
-    if has_spikes:
-        name, entry = "units", draft.describe("/units")
-    else:  # NWB's own table must hold spikes
-        name, entry = draft.place("/processing/ecephys", "units", role="units")
+    is_standard = is_standard and has_spikes  # NWB's own table must hold spikes
+    if is_standard:
+        entry = draft.describe("/units")
+    else:
+        name, entry = draft.place("/processing/ecephys", name, role="units")
+    entry |= {"places": places, "sortings": sortings, "labels": labels}
     table = TableBuilder(Units if has_spikes else DynamicTable, len(units), entry)
     table.reserve(*(column["name"] for column in Units.__columns__))
-    table.set_ids([unit.source_id for unit in units])
+    table.set_ids([unit.source_id for unit in units], [draft.ids["unit"][place] for place in places])
+    table.add_texts("sorting", "The sorting that the unit belongs to", sortings)
+    table.add_texts("unit_label", "How well it is isolated: good, mua or noise", labels)
+    table.mark_as_copy("sorting")
+    table.mark_as_copy("unit_label")
     trains = _add_spikes(table, units, entry)
-    _add_observed(table, draft.session, trains, entry)
+    _add_observed(table, units, draft.session.recorded, trains, entry)
     peaks = [_NO_CHANNEL if unit.peak_channel is None else np.array([unit.peak_channel]) for unit in units]
     if any(map(len, peaks)):
         table.add_ragged("electrodes", "The peak electrode", peaks, _NO_CHANNEL, table=draft.file.electrodes)
     table.add_texts("region", "Brain region", [unit.region for unit in units])
     table.add_texts("cell_type", "Putative cell type", [unit.cell_type for unit in units])
     table.add_texts("group", "Shank or tetrode", [unit.group for unit in units])
-    waveform_arguments = _add_main_waveforms(table, units) if has_spikes else {}
+    arguments = _add_main_waveforms(table, units) if has_spikes else {}
     _add_all_waveforms(table, units, entry)
     table.add_properties([unit.properties for unit in units])
     if has_spikes:
-        resolution = _resolution(draft.session, trains)
-        draft.units = table.build(
-            name=name, description="Sorted units", resolution=resolution, **waveform_arguments
-        )
-        draft.file.units = draft.units
+        arguments["resolution"] = _resolution(draft.session, trains)
     else:
-        draft.units = table.build(name=name, description="Sorted units, for which the source has no spikes")
-        draft.module("ecephys").add(draft.units)
+        description += ", for which the source has no spikes"
+    built = table.build(name=name, description=description, **arguments)
+    if is_standard:
+        draft.file.units = built
+    else:
+        draft.module("ecephys").add(built)
+    return built
+
+
+def _rows_of(draft: Draft, places: Any) -> np.ndarray:
+    return places_of(places, list(draft.units))
 
 
 def add_connections(draft: Draft) -> None:
@@ -54,12 +91,11 @@ def add_connections(draft: Draft) -> None:
         return
     name, entry = draft.place("/processing/ecephys", "connections", role="connections")
     table = TableBuilder(DynamicTable, len(connections), entry)
-    for column, description in (
-        ("pre_unit", "The presynaptic unit's row in the table of units"),
-        ("post_unit", "The postsynaptic unit's row in the table of units"),
-        ("accepted", "False for a connection that was detected, then rejected"),
-    ):
-        table.add(column, description, np.array([getattr(connection, column) for connection in connections]))
+    for side in ("pre", "post"):
+        places = [getattr(connection, f"{side}_unit") for connection in connections]
+        table.add(f"{side}_unit", f"The {side}synaptic unit's {_ROW}", _rows_of(draft, places))
+    accepted = np.array([connection.accepted for connection in connections])
+    table.add("accepted", "False for a connection that was detected, then rejected", accepted)
     table.add_texts("kind", "Excitatory or inhibitory", [connection.kind for connection in connections])
     draft.module("ecephys").add(table.build(name=name, description="Putative monosynaptic connections"))
 
@@ -68,7 +104,7 @@ def add_source_map(draft: Draft, maps: SourceMap) -> None:
     details = {name: getattr(maps, name) for name in ("name", "conditions", "x", "y", "properties")}
     name, entry = draft.place("/processing/ecephys", f"source_map_{maps.name}", role="source map", **details)
     table = TableBuilder(DynamicTable, len(maps.units), entry)
-    table.add("unit_row", "The unit's row in the table of units, or -1", np.asarray(maps.units))
+    table.add("unit_row", f"The unit's {_ROW}; or -1", _rows_of(draft, maps.units))
     table.add("rates", "Hz, as (condition, x[, y])", np.asarray(maps.rates))
     description = storable(f"Rate maps that the lab computed. Conditions: {', '.join(maps.conditions)}")
     draft.module("ecephys").add(table.build(name=name, description=description))
@@ -93,19 +129,20 @@ def _add_spikes(table: TableBuilder, units: list[Unit], entry: Entry) -> list[np
     return trains
 
 
-def _add_observed(table: TableBuilder, session: Session, trains: list[np.ndarray], entry: Entry) -> None:
+def _add_observed(
+    table: TableBuilder, units: list[Unit], throughout: Any, trains: list[np.ndarray], entry: Entry
+) -> None:
     """NWB needs intervals for every unit or for none."""
-    given = [np.reshape(unit.observed, (-1, 2)) for unit in session.units if unit.observed is not None]
-    throughout = session.recorded
+    given = [np.reshape(unit.observed, (-1, 2)) for unit in units if unit.observed is not None]
     if throughout is None:
         if not given:
             return
         times = np.concatenate([*map(np.ravel, given), *(times[[0, -1]] for times in trains if len(times))])
         throughout = np.array([[times.min(), times.max()]]) if len(times) else np.empty((0, 2))
-    entry["observed_throughout"] = [row for row, unit in enumerate(session.units) if unit.observed is None]
+    entry["observed_throughout"] = [row for row, unit in enumerate(units) if unit.observed is None]
     rows: list[Any] = [
         unit.observed if unit.observed is not None else [] if unit.spike_times is None else throughout
-        for unit in session.units
+        for unit in units
     ]
     spans = [np.reshape(row, (-1, 2)) for row in rows]
     table.add_ragged("obs_intervals", "When the unit could be observed", spans, np.empty((0, 2)))

@@ -11,8 +11,10 @@ from neurojoint.errors import InputError
 from neurojoint.export.nwb import behavior, ephys, further_fields, imaging, metadata, results, units
 from neurojoint.export.nwb.draft import Draft
 from neurojoint.export.nwb.metadata import Details
+from neurojoint.export.nwb.provenance import Provenance, add_provenance
 from neurojoint.fileio import nwb_manifest
 from neurojoint.fileio.durable import sync_path
+from neurojoint.lab.places import Ids
 from neurojoint.records import FileArray, Session
 
 
@@ -21,6 +23,8 @@ def write_nwb(
     path: str | os.PathLike[str],
     *,
     derived: Mapping[str, results.Result] | None = None,
+    ids: Ids | None = None,
+    provenance: Provenance | None = None,
     details: Details | None = None,
     raw: bool = True,
     compress: bool = False,
@@ -28,13 +32,14 @@ def write_nwb(
 ) -> list[str]:
     """Writes the session and its computed results, by name. Returns what was filled in or left out.
 
+    `ids` are those by which the results name the session's rows; by default their places.
     Without `raw`, wideband recordings are left out and movies are only referred to.
     """
     path = Path(path).absolute()
     check_destination(path, overwrite, _files_in_use(session))
-    draft = Draft(session, compress)
+    draft = Draft(session, compress, ids)
     draft.session = further_fields.as_properties(session, draft.warnings)
-    _assemble(draft, derived or {}, details or Details(), raw)
+    _assemble(draft, derived or {}, provenance or {}, details or Details(), raw)
     partial = path.with_name(f".{uuid.uuid4().hex}.partial.nwb")  # ingest skips names with a leading dot
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -74,14 +79,16 @@ def _files_in_use(session: Session) -> list[Path]:
     ]
 
 
-def _assemble(draft: Draft, derived: Mapping[str, results.Result], details: Details, raw: bool) -> None:
+def _assemble(
+    draft: Draft, derived: Mapping[str, results.Result], provenance: Provenance, details: Details, raw: bool
+) -> None:
     session = draft.session
     session_entry = metadata.start_file(draft, details)
     ephys.add_channels(draft)
     for recording in session.recordings:
         if raw or recording.kind != "wideband":
             ephys.add_recording(draft, recording)
-    units.add_units(draft)
+    units.add_units(draft, session_entry)
     units.add_connections(draft)
     for maps in session.source_maps:
         units.add_source_map(draft, maps)
@@ -94,6 +101,7 @@ def _assemble(draft: Draft, derived: Mapping[str, results.Result], details: Deta
     imaging.add_imaging(draft, session_entry, copy_movies=raw)
     for name, result in derived.items():
         results.add_result(draft, name, result)
+    add_provenance(draft, provenance)
     manifest = {"version": nwb_manifest.VERSION, "session": session_entry, "objects": draft.entries}
     draft.file.add_scratch(
         nwb_manifest.dumps(manifest),

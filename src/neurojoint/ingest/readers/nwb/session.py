@@ -13,6 +13,7 @@ from neurojoint.ingest.reader import Options
 from neurojoint.ingest.readers.nwb import (
     electrodes,
     events,
+    exported,
     hdf,
     metadata,
     recordings,
@@ -82,6 +83,7 @@ def _read_contents(contents: Contents) -> None:
     metadata.read_metadata(contents)
     electrodes.read_channels(contents)
     metadata.read_other_devices(contents)
+    exported.read_sortings(contents)
     units.read_units(contents)
     trials.read_trials(contents)
     cicada = Cicada(contents)

@@ -1,0 +1,48 @@
+"""Where a session came from and what people changed in it, as plain rows."""
+
+from collections import Counter
+from typing import Any
+
+from neurojoint.schemas.ephys import Sorting, Unit
+from neurojoint.schemas.log import Annotation
+from neurojoint.schemas.session import SessionSource, SourceFile
+
+Row = dict[str, Any]
+
+_OF_SOURCE = (
+    *("source", "source_format", "location", "options", "clock_offset", "clock_drift"),
+    *("sync_type", "sync_pulses", "sync_residual", "read_version", "read_by", "read_at"),
+)
+_OF_FILE = ("source", "file", "role", "root", "path", "size", "fingerprint", "file_description")
+_OF_SORTING = ("sorting", "is_main", "parent_sorting", "sorting_description")
+_OF_CORRECTION = (
+    *("annotation", "entry", "annotated_at", "annotated_by", "target", "name", "old_value", "new_value"),
+    *("ended_as", "ended_at", "ended_by"),
+)
+
+
+def _rows(query: Any, columns: tuple[str, ...]) -> list[Row]:
+    return [{name: row[name] for name in columns} for row in query.to_dicts()]
+
+
+def sources(key: Row) -> list[Row]:
+    return _rows(SessionSource & key, _OF_SOURCE)
+
+
+def source_files(key: Row) -> list[Row]:
+    return _rows((SessionSource.File & key) * SourceFile, _OF_FILE)
+
+
+def sortings(key: Row) -> list[Row]:
+    members = (Unit.Sorted & key).to_dicts()
+    units = Counter(row["sorting"] for row in members)
+    noise = Counter(row["sorting"] for row in members if row["unit_label"] == "noise")
+    return [
+        row | {"n_units": units[row["sorting"]], "n_noise": noise[row["sorting"]]}
+        for row in _rows(Sorting & key, _OF_SORTING)
+    ]
+
+
+def corrections(key: Row) -> list[Row]:
+    """Those of the session and of its subject, oldest first, whether or not they are still in force."""
+    return _rows(Annotation & [key, {"subject": key["subject"], "session": None}], _OF_CORRECTION)
