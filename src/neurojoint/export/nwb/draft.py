@@ -29,9 +29,8 @@ _RESERVED = {
 
 class Draft:
     def __init__(self, session: Session, compress: bool, ids: Ids | None = None) -> None:
-        lists = {"channel": session.channels, "trial": session.trials, "unit": session.units}
         self.ids = ids or {
-            name: [*range(len(rows))] for name, rows in (lists | {"roi": session.rois}).items()
+            name: [*range(len(getattr(session, f"{name}s")))] for name in ("channel", "trial", "unit", "roi")
         }
         self.session, self.compress = session, compress
         self.file: pynwb.NWBFile
