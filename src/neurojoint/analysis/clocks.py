@@ -1,9 +1,11 @@
 """Maps one device's clock onto another's, from pulses that both recorded."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+
+from neurojoint.records import Timing
 
 MAX_DRIFT = 1e-3  # crystals are off by under 100 ppm; a wrong nominal rate can be more
 USUAL_JITTER = 0.002  # s
@@ -30,6 +32,14 @@ class Clock:
 
     def native(self, times: Any) -> Any:
         return (times - self.offset) / (1 + self.drift)
+
+    def move(self, timing: Timing) -> Timing:
+        if timing.timestamps is not None:
+            return replace(timing, timestamps=self(timing.timestamps))
+        if timing.segments is None or timing.rate is None:
+            return timing
+        segments = np.column_stack([timing.segments[:, 0], self(timing.segments[:, 1])])
+        return replace(timing, rate=timing.rate / (1 + self.drift), segments=segments)
 
 
 def fit_clock(theirs: Any, ours: Any, near: float | None = None, jitter: float = USUAL_JITTER) -> Clock:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import dataclasses
 import json
 from collections import Counter
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,6 +18,7 @@ from neurojoint.cli.arguments import AsJson, assignments
 from neurojoint.cli.output import count, print_json, printable, progress, say
 from neurojoint.database.stopping import Stopped, stop_on_signals
 from neurojoint.errors import UsageError
+from neurojoint.fileio.progress import listening
 
 if TYPE_CHECKING:
     from neurojoint.ingest.report import IngestReport
@@ -23,8 +26,9 @@ if TYPE_CHECKING:
 _SET_HELP = (
     "What the files do not say, as KEY=VALUE; repeatable. Keys: date, species, sex, age, time_unit, "
     "n_channels, sampling_rate, lfp_rate, sample_type, uv_per_unit, cm_per_unit, frame_rate, spike_series, "
-    "unit_labels, sorting, parent_sorting, sync_jitter, and for tables name, sheet, encoding, decimal."
-    " They are remembered; KEY= forgets one."
+    "unit_labels, sorting, parent_sorting, sync_jitter; for video body_part, individual, min_confidence, "
+    "frame_times, frame_pulses, first_pulse; and for tables name, sheet, encoding, decimal. "
+    "They are remembered; KEY= forgets one."
 )
 _NOTES_SHOWN = 5
 
@@ -96,7 +100,7 @@ def ingest(
         return
     reports = []
     found = find_sources(paths, format, into, subject)
-    with progress("Ingesting", len(found)) as update:
+    with progress("Ingesting", len(found)) as update, listening(partial(_show_reading, update)):
         for report in ingest_found(
             found, flags, replace=replace, dry_run=dry_run, drop_corrections=drop_corrections
         ):
@@ -105,7 +109,7 @@ def ingest(
                 say(f"Error: {report.error}")
             elif not as_json:
                 _tell(report, dry_run=dry_run)
-            update(advance=1)
+            update(description="Ingesting", completed=len(reports), total=len(found))
     if as_json:
         print_json([dataclasses.asdict(report) for report in reports])
     tally = ", ".join(
@@ -114,6 +118,10 @@ def ingest(
     say(f"Dry run, nothing stored. Would be: {tally}." if dry_run else f"{tally}.")
     if any(report.status == "failed" for report in reports):
         raise typer.Exit(1)
+
+
+def _show_reading(update: Callable[..., None], what: str, done: int, total: int) -> None:
+    update(description=printable(what), completed=done, total=total)
 
 
 def _watch(

@@ -1,6 +1,5 @@
 """Puts a source on its session's clock."""
 
-import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from neurojoint import records
 from neurojoint.analysis.clocks import USUAL_JITTER, Clock, NoFit, fit_clock
 from neurojoint.errors import InputError, unknown_name
+from neurojoint.ingest.frames import time_frames
 from neurojoint.ingest.reader import Options
 from neurojoint.lab.contents import Contents
 from neurojoint.schemas.session import Event, EventType
@@ -51,6 +51,17 @@ def find_clock(record: records.Session, options: Options, session: Contents, pat
     return clock
 
 
+def time_by_pulses(record: records.Session, options: Options, session: Contents, path: Path) -> None:
+    """Gives each frame the time of its pulse, if `frame_pulses` names an event type of the session."""
+    if (name := options.frame_pulses) is None:
+        return
+    if name not in (known := [key[0] for key in session[EventType]]):
+        cause = str(unknown_name("event type of the session", name, known))
+        raise InputError(path, cause, "frame_pulses names the camera's pulses, and goes with --into.")
+    pulses = np.sort([row["start"] for key, row in session[Event].items() if key[0] == name])
+    time_frames(record, pulses, f"pulses of {name}", options, path)
+
+
 def sync_types(sync: str) -> tuple[str, str]:
     theirs, equals, ours = (part.strip() for part in sync.partition("="))
     return theirs, ours if equals else theirs
@@ -76,13 +87,4 @@ def move_to_clock(record: records.Session, clock: Clock) -> None:
     for items in vars(record).values():
         for item in items if isinstance(items, list) else ():
             if hasattr(item, "timing"):
-                item.timing = _moved(item.timing, clock)
-
-
-def _moved(timing: records.Timing, clock: Clock) -> records.Timing:
-    if timing.timestamps is not None:
-        return dataclasses.replace(timing, timestamps=clock(timing.timestamps))
-    if timing.segments is None or timing.rate is None:
-        return timing
-    segments = np.column_stack([timing.segments[:, 0], clock(timing.segments[:, 1])])
-    return dataclasses.replace(timing, rate=timing.rate / (1 + clock.drift), segments=segments)
+                item.timing = clock.move(item.timing)

@@ -40,7 +40,8 @@ class SessionFiles:
         self._numbers: dict[Path, int] = {}
         self.rows: list[dict[str, Any]] = []
         sampled: list[Any] = [*session.recordings, *session.series]
-        needed = [item.data.path for item in sampled if isinstance(item.data, records.FileArray)]
+        arrays = [item.data for item in sampled if isinstance(item.data, records.FileArray)]
+        needed = [path for array in arrays for path in array.paths]
         needed += [path for movie in session.movies for path in movie.files]
         for path in sorted(source.files):
             self._add(path, "raw" if path in needed else "source", parsed=True)

@@ -26,7 +26,7 @@ from neurojoint.ingest.names import key_name, storable
 from neurojoint.ingest.normalize import UNKNOWN_SUBJECT, name_subject
 from neurojoint.ingest.options import options_for
 from neurojoint.ingest.reader import Options, Source
-from neurojoint.ingest.reading import Reading, placing_of, prepare
+from neurojoint.ingest.reading import Reading, placing_of, prepare, with_named_files
 from neurojoint.ingest.report import IngestReport
 from neurojoint.ingest.sources import KEY_LENGTHS, KnownSource
 from neurojoint.ingest.subjects import store_subject, subject_details
@@ -77,6 +77,8 @@ class Loader:
         known = sources.find_known(found, options_for(found.source, flags)) if connection else None
         flags = known.flags | flags if known else flags
         options = options_for(found.source, flags)
+        found = with_named_files(found, options)
+        known = known and dataclasses.replace(known, found=found)
         reading = Reading(found, flags, options, source_stamp(found.format, found.source, options), known)
         if known and self._is_unchanged(reading, known):
             if known.row["named_session"]:
@@ -286,7 +288,7 @@ class Loader:
             "options": as_text(vars(options)),
             "clock_offset": clock.offset,
             "clock_drift": clock.drift,
-            "sync_type": options.sync and sync_types(options.sync)[1],
+            "sync_type": sync_types(options.sync)[1] if options.sync else options.frame_pulses,
             "sync_pulses": clock.n_pulses,
             "sync_residual": clock.residual,
             "content_hash": reading.hash,

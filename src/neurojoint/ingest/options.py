@@ -70,6 +70,18 @@ def _count(value: Any) -> int:
     return int(float(value))
 
 
+def _whole(value: Any) -> int:
+    if not re.fullmatch(r"[-+]?\d{1,12}", str(value).strip()):
+        raise ValueError("a whole number")
+    return int(value)
+
+
+def _share(value: Any) -> float:
+    if not re.fullmatch(r"0|1|0?\.\d+|[01]\.0*", str(value).strip()):
+        raise ValueError("a number from 0 to 1")
+    return float(value)
+
+
 def _time_unit(value: Any) -> str:
     if (unit := _TIME_UNITS.get(str(value).strip().lower())) is None:
         raise ValueError("s, ms or us")
@@ -110,6 +122,9 @@ _PARSERS: dict[str, Callable[[Any], Any]] = {
     "kind": _kind,
     "columns": _columns,
     "decimal": _decimal,
+    **dict.fromkeys(("body_part", "individual", "frame_times", "frame_pulses"), _text),
+    "min_confidence": _share,
+    "first_pulse": _whole,
     "offset": _seconds,
     "sync_jitter": _positive,
     "unit_labels": _unit_labels,
@@ -145,6 +160,13 @@ def options_for(source: Source, flags: Mapping[str, Any]) -> Options:
         if os.path.isfile(path):
             merged |= _read_settings(path)
     return Options(**merged | {name: value for name, value in flags.items() if value is not None})
+
+
+def named_file(source: Source, written: str) -> Path:
+    """The file that an option names: beside the source, or else from the working folder."""
+    folder = source.path if source.path.is_dir() else source.path.parent
+    places = [Path(os.path.abspath(home / os.path.expanduser(written))) for home in (folder, Path())]
+    return next(filter(os.path.isfile, places), places[0])
 
 
 def _read_settings(path: Path) -> dict[str, Any]:

@@ -23,6 +23,7 @@ class Source:
     files: tuple[Path, ...]  # every file that `read` may parse; a change to one is a change to the session
     raw_files: tuple[Path, ...] = ()  # heavy files that are only referenced
     folders: tuple[Path, ...] = ()  # sub-folders that belong to this session and are not searched
+    scanned: str | None = None  # a pattern for the names of raw files that events or times are read from
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +55,12 @@ class Options:
     sheet: str | None = None  # of a workbook; several are joined by "/"
     encoding: str | None = None
     decimal: str | None = None  # "point" or "comma"
+    body_part: str | None = None  # the tracked one that gives the position
+    individual: str | None = None  # the tracked animal that is the subject
+    min_confidence: float | None = None  # below which a tracked point is no position
+    frame_times: str | None = None  # a file with the time of each frame
+    frame_pulses: str | None = None  # the session's event type with a pulse for each frame
+    first_pulse: int | None = None  # which of those times is the first frame's, where the counts differ
     # Applied by the loader, for a source among others.
     offset: float | None = None  # s, added to its times
     sync: str | None = None  # "THEIRS=OURS": event types that hold the same pulses

@@ -1,6 +1,7 @@
 """One reading of a source, and how it is made ready to be placed in its session."""
 
 import dataclasses
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,12 @@ from neurojoint.analysis.clocks import Clock
 from neurojoint.errors import InputError
 from neurojoint.ingest import sources
 from neurojoint.ingest.checks import Inconsistent
-from neurojoint.ingest.clock import find_clock, move_to_clock
+from neurojoint.ingest.clock import find_clock, move_to_clock, time_by_pulses
 from neurojoint.ingest.discovery import Found
 from neurojoint.ingest.files import SessionFiles, as_text, content_hash
 from neurojoint.ingest.names import storable
 from neurojoint.ingest.normalize import normalize
+from neurojoint.ingest.options import named_file
 from neurojoint.ingest.placing import Placing
 from neurojoint.ingest.reader import Options
 from neurojoint.ingest.rows import SessionRows
@@ -61,6 +63,14 @@ class Reading:
         return content_hash(self.files.rows, self.options)
 
 
+def with_named_files(found: Found, options: Options) -> Found:
+    """A file that an option names is one of the source's, so that a change to it is noticed."""
+    if options.frame_times is None:
+        return found
+    files = dict.fromkeys([*found.source.files, named_file(found.source, options.frame_times)])
+    return dataclasses.replace(found, source=dataclasses.replace(found.source, files=tuple(files)))
+
+
 def prepare(reading: Reading, stored: StoredSession, number: int) -> Clock:
     """Brings the record onto the session's clock and into the form that all formats share."""
     record, options, path = reading.record, reading.options, reading.found.source.path
@@ -68,13 +78,16 @@ def prepare(reading: Reading, stored: StoredSession, number: int) -> Clock:
     others = stored.others(number)
     not_own = {table: keys.keys() - others[table].keys() for table, keys in own.items()}
     # Pulses that went with a deleted trial still count, or the fit would shift.
-    reference = contents.overlay([contents.without(stored.rows, not_own), others]) if options.sync else others
+    has_pulses = options.sync or options.frame_pulses
+    reference = contents.overlay([contents.without(stored.rows, not_own), others]) if has_pulses else others
+    _refuse_without_parsed_raw_files(reading)
+    time_by_pulses(record, options, reference, path)
     clock = find_clock(record, options, reference, path)
     if reading.known and reading.known.away and (clock.offset, clock.drift) != _stored_clock(stored, number):
         cause = f"its clock cannot be changed while {Path(reading.known.away[0]['path']).name} is offline"
         raise InputError(path, cause, "Bring the file back first.")
     move_to_clock(record, clock)
-    if number and options.offset is None and options.sync is None and not _shares_clock(reading, stored):
+    if number and options.offset is None and not has_pulses and not _shares_clock(reading, stored):
         record.notes.append(
             "Its times were taken to be on the session's clock as they are. If it has a clock of its own, "
             "ingest it again with --offset or --sync, and --replace."
@@ -98,6 +111,14 @@ def prepare(reading: Reading, stored: StoredSession, number: int) -> Clock:
         if unit.observed is None:
             unit.observed = np.empty((0, 2)) if record.recorded is None else record.recorded
     return clock
+
+
+def _refuse_without_parsed_raw_files(reading: Reading) -> None:
+    source = reading.found.source
+    for row in reading.known.away if reading.known else ():
+        if source.scanned and re.fullmatch(source.scanned, name := Path(row["path"]).name):
+            cause = f"it cannot be read again while {name} is offline, which gave it events or times"
+            raise InputError(source.path, cause, "Bring the file back first.")
 
 
 def _shares_clock(reading: Reading, stored: StoredSession) -> bool:

@@ -116,7 +116,8 @@ class SessionRows:
         row = {column: getattr(item, name) for column, name in table.holds.fields_by_column(table).items()}
         row |= {column: np.array(value, dtype=str) for column, value in row.items() if _is_texts(value)}
         if isinstance(data := row.get("data"), records.FileArray):
-            row |= {"data": None, "file": self._files.number(data.path), "layout": series.layout_of(data)}
+            layout = series.layout_of(data, lambda path: self._files.rows[self._files.number(path)])
+            row |= {"data": None, "file": self._files.number(data.path), "layout": layout}
         if timing := getattr(item, "timing", None):
             row |= series.timing_columns(timing)
         if (shape := getattr(item, "shape", None)) is not None:

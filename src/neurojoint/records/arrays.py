@@ -17,6 +17,17 @@ class FileArray:
     byte_offset: int = 0
     dataset: str | None = None  # None for flat binary
     transposed: bool = False  # the file has time as its last axis
+    # For a file that holds other data too. A block begins every `block_bytes` from `byte_offset` on, with
+    # `block_samples` of the first column, then as many of the second, and so on.
+    block_bytes: int | None = None
+    block_samples: int = 1
+    # For an array that is tiled from several: each one's first sample and column. `path` is the first one's.
+    pieces: tuple[tuple[int, int, "FileArray"], ...] = ()
+
+    @property
+    def paths(self) -> list[Path]:
+        """Every file that it is read from."""
+        return list(dict.fromkeys([self.path, *(piece.path for _, _, piece in self.pieces)]))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -23,5 +23,8 @@ SUBJECT = "subject"
 # Of positions that continue each other, one for each epoch: a name that they share. A map joins them.
 TRACK = "track"
 
+# Of a wideband recording that holds only the spike band: the name of the recording that has its LFP.
+LFP_IN = "lfp_in"
+
 # Of an event type of kind "invalid": the name of the one probe whose units and voltage it holds for.
 ONLY_PROBE = "only_probe"

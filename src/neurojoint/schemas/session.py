@@ -283,7 +283,7 @@ def samples_of(row: dict[str, Any], *, verify: bool = True) -> Any:
     if row["file"] is None:
         return row["data"]
     key = {name: row[name] for name in ("subject", "session", "file")}
-    return series.file_array((SourceFile & key).local_path(verify=verify), row["layout"])
+    return series.file_array((SourceFile & key).local_path(verify=verify), row["layout"], verify=verify)
 
 
 @schema

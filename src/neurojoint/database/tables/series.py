@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import bisect
+import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from neurojoint.database import roots
 from neurojoint.errors import UsageError
 from neurojoint.fileio.filearrays import open_array
 from neurojoint.records import FileArray, Timing
@@ -57,18 +60,38 @@ def timing_of(row: dict[str, Any]) -> Timing:
     return Timing.regular(row["n_samples"], row["rate"], row["start"])
 
 
-def layout_of(array: FileArray) -> dict[str, Any]:
-    return {
+def layout_of(array: FileArray, file_row: Callable[[Path], dict[str, Any]]) -> dict[str, Any]:
+    """A row refers to one file. Its layout finds any others from there, and can tell that they changed."""
+    layout: dict[str, Any] = {
         "shape": [int(length) for length in array.shape],
         "dtype": np.dtype(array.dtype).str,
         "byte_offset": int(array.byte_offset),
         "dataset": array.dataset,
         "transposed": bool(array.transposed),
     }
+    if array.block_bytes is not None:
+        layout |= {"block_bytes": int(array.block_bytes), "block_samples": int(array.block_samples)}
+    home = array.path.parent.resolve()
+    for sample, column, piece in array.pieces:
+        entry = {"sample": int(sample), "column": int(column), "layout": layout_of(piece, file_row)}
+        if piece.path != array.path:
+            entry["path"] = os.path.relpath(piece.path.parent.resolve() / piece.path.name, home)
+            entry |= {name: file_row(piece.path)[name] for name in ("size", "fingerprint")}
+        layout.setdefault("pieces", []).append(entry)
+    return layout
 
 
-def file_array(path: Path, layout: dict[str, Any]) -> FileArray:
+def file_array(path: Path, layout: dict[str, Any], *, verify: bool = True) -> FileArray:
+    """The caller verifies `path` itself."""
     fields: dict[str, Any] = {**layout, "shape": tuple(layout["shape"]), "dtype": np.dtype(layout["dtype"])}
+    pieces, checked = [], {path}
+    for entry in layout.get("pieces", ()):
+        own = Path(os.path.normpath(path.parent / entry.get("path", path.name)))
+        if verify and "path" in entry and own not in checked:
+            roots.verify(own, entry["size"], entry["fingerprint"])
+            checked.add(own)
+        pieces.append((entry["sample"], entry["column"], file_array(own, entry["layout"])))
+    fields["pieces"] = tuple(pieces)
     return FileArray(path=path, **fields)
 
 

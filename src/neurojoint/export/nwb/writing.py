@@ -73,7 +73,7 @@ def check_destination(path: Path, overwrite: bool, sources: Iterable[Path]) -> N
 def _files_in_use(session: Session) -> list[Path]:
     arrays = [recording.data for recording in session.recordings] + [series.data for series in session.series]
     return [
-        *(array.path for array in arrays if isinstance(array, FileArray)),
+        *(path for array in arrays if isinstance(array, FileArray) for path in array.paths),
         *(path for movie in session.movies for path in movie.files),
         *(raw.path for raw in session.raw_files),
     ]

@@ -18,6 +18,7 @@ from neurojoint.database.tables.expressions import restricted
 from neurojoint.database.tables.parameters import ParameterTable, require
 from neurojoint.database.writing import Write
 from neurojoint.errors import UsageError
+from neurojoint.records.known_properties import LFP_IN
 from neurojoint.schemas import ephys
 from neurojoint.schemas.derived import binned, schema
 from neurojoint.schemas.derived.base import Computed, ResultInputs
@@ -90,7 +91,7 @@ class LFP(Computed):
         -> ephys.Channel
         """
 
-    may_be_empty = True  # for a source's LFP that wideband covers, which only their arrays can tell
+    may_be_empty = True  # for a spike band, and for a source's LFP that wideband covers
 
     @property
     def key_source(self) -> Any:
@@ -109,10 +110,14 @@ class LFP(Computed):
             voltage.of_recording(rows[key["recording"]]),
             rows[key["recording"]]["kind"] == "wideband",
         )
-        wideband = [row for row in rows.values() if row["kind"] == "wideband" and not is_wideband]
+        marked = Recording.Property & session_of(key) & {"name": LFP_IN}
+        spike_band = {row["recording"] for row in marked.to_dicts() if row["value_text"] in rows}
+        full_band = [row for name, row in rows.items() if name not in spike_band]
+        wideband = [row for row in full_band if row["kind"] == "wideband" and not is_wideband]
         channels = without_wideband(
             own.channels, own.timing, [(row["channels"].load(), series.timing_of(row)) for row in wideband]
         )
+        channels = channels[:0] if key["recording"] in spike_band else channels
         listed = np.intersect1d(channels, (ephys.Channel & session_of(key)).to_arrays("channel"))
         excluded = times.excluded_intervals(key, params["exclude"])
         return {"recording": (is_wideband, own), "channels": (channels, listed), "time": excluded}
