@@ -90,6 +90,8 @@ def private_names(file):
             (defined if is_own else used).add(node.attr)
         elif isinstance(node, ast.FunctionDef | ast.ClassDef):
             defined.add(node.name)
+        elif isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("getattr", "setattr", "hasattr"):
+            used.add(str(getattr(node.args[1], "value", "")))
         elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
             defined.add(node.id)
         elif isinstance(node, ast.ImportFrom) and (node.module or "").startswith("datajoint"):
@@ -105,7 +107,8 @@ def test_only_the_database_package_uses_private_names_of_datajoint():
         beside = set().union(
             *(defined for other, (defined, _) in ours.items() if Path(other).parent == Path(file).parent)
         )
-        if names := (used - beside) & theirs:
+        # Some would pass for a module's own, but nothing else has a use for them.
+        if names := (used - beside) & theirs | (used | beside) & {"_conn", "_in_transaction", "_heading"}:
             users[file] = names
     assert "_top" in users["database/tables/expressions.py"]
     assert {file: names for file, names in users.items() if not file.startswith("database/")} == {}

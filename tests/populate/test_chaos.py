@@ -3,7 +3,7 @@
 import os
 
 import pytest
-from support.chaos import Crew, Readers, Shapes, session_tables, wreak_havoc
+from support.chaos import Crew, Readers, Shapes, correct_under_fire, session_tables, wreak_havoc
 from support.faults import wait_until
 from support.team import PASSWORD, Team, everything
 
@@ -29,15 +29,32 @@ def recordings(tmp_path_factory):
     return folder
 
 
+CORRECTIONS = [
+    ("annotate", "Session", "--where", "subject=rat0", "invalid=2..3"),
+    ("annotate", "Unit", "--where", "unit=1", "cell_type=PV"),
+]
+
+
+def gain_events(recordings):
+    """Gives the new files."""
+    files = [one.with_name(f"{one.parent.name}.cue.evt") for one in recordings.rglob("*.session.mat")]
+    for file in files:
+        file.write_text("1500 tone\n4200 tone\n")
+    return files
+
+
 def contents():
     rows = everything([nj.Subject, *session_tables()])
     for row in rows["Session"]:
-        del row["ingest_id"], row["added_at"], row["added_by"]
-    return rows
+        del row["ingest_id"], row["added_at"], row["added_by"], row["source_stamp"]
+    for row in rows["SessionSource"]:
+        del row["read_at"], row["read_by"], row["content_stamp"]
+    names = ("subject", "session", "target", "name", "old_value", "new_value")
+    return rows, sorted(tuple(str(row[name]) for name in names) for row in nj.Annotation.to_dicts())
 
 
 @pytest.mark.timeout(3600 if IS_FULL else 600)
-def test_kills_a_restart_and_a_lost_store_change_nothing(
+def test_kills_a_restart_and_a_lost_store_change_no_ingest_result_or_correction(
     server, recordings, cli, capsys, monkeypatch, tmp_path
 ):
     lab = Team(server, "chaos", tmp_path, monkeypatch)
@@ -49,6 +66,14 @@ def test_kills_a_restart_and_a_lost_store_change_nothing(
     keys = nj.Session.keys()
     whole = {(key["subject"], key["session"]): shapes.of(lab.connection, key) for key in keys}
     assert len(whole) == N_SESSIONS
+    gained = gain_events(recordings)
+    assert [cli(*command).status for command in (("ingest", recordings), *CORRECTIONS)] == [0, 0, 0]
+    assert not nj.populate_tables().errors
+    n_later, corrected = sum(row["done"] for row in queue_status()["tables"]), contents()
+    updated = {name: shapes.of(lab.connection, key) for name, key in zip(whole, keys, strict=True)}
+    assert n_later > n_jobs and corrected[1]
+    for file in gained:
+        file.unlink()
     lab.empty()
     monkeypatch.setenv("NEUROJOINT_NEW_PASSWORD", PASSWORD)
     for name, role in {"chaos_member": "member", "chaos_reader": "reader"}.items():
@@ -60,8 +85,14 @@ def test_kills_a_restart_and_a_lost_store_change_nothing(
         crew = Crew(lab, recordings, log)
         try:
             killed = wreak_havoc(lab, crew, readers, N_SESSIONS, n_jobs, N_KILLS, seed=5)
+            assert contents() == quiet
+            readers.updated = updated
+            gained = gain_events(recordings)
+            killed += correct_under_fire(lab, crew, CORRECTIONS, n_later, N_KILLS // 2, seed=6)
         finally:
             crew.end()
+            for file in gained:
+                file.unlink(missing_ok=True)
     with capsys.disabled():
         print(f"\n{n_jobs} jobs, kills: {dict(killed)}, {readers.reads.total()} reads")
     assert not (IS_FULL and killed["idle"])
@@ -71,7 +102,7 @@ def test_kills_a_restart_and_a_lost_store_change_nothing(
 
     lab.log_in("chaos_reader")
     wait_until(lambda: not queue_status()["workers"], "the workers to end")
-    assert contents() == quiet
+    assert contents() == corrected
     lab.log_in()
     assert cli("gc").status == 0
     assert cli("check").status == 0

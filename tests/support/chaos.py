@@ -16,7 +16,7 @@ from neurojoint.database.definitions import definition_of, master_of
 from neurojoint.database.settings import load_settings
 from neurojoint.populate.status import queue_status
 from neurojoint.schemas import catalog
-from neurojoint.schemas.derived.base import Computed
+from neurojoint.schemas.derived.base import Computed, ResultInputs
 from neurojoint.schemas.session import Session
 from support.faults import wait_until
 
@@ -34,7 +34,7 @@ class Shapes:
 
     def __init__(self, connection):
         selects, self._owners = [], {}
-        for table in session_tables():
+        for table in set(session_tables()) - {ResultInputs}:
             master = master_of(table) or table
             is_computed = issubclass(master, Computed)
             columns = (
@@ -44,7 +44,7 @@ class Shapes:
             group = f"GROUP BY {', '.join(columns)}" if columns else ""
             where = "subject = %(subject)s AND session = %(session)s"
             if not is_computed and "event_type" in definition_of(table).key:
-                where += " AND event_type <> 'Ripples/default'"
+                where += " AND event_type NOT IN ('Ripples/default', 'invalid (annotated)')"
             name = table.__qualname__
             selects.append(
                 f"SELECT '{name}', {job}, count(*) FROM {table.full_table_name} WHERE {where} {group}"
@@ -67,6 +67,7 @@ class Readers:
     def __init__(self, lab, url, whole, pause):
         self.reads, self.problems = Counter(), []
         self.outage = threading.Event()
+        self.updated = None  # once sessions are being updated, what they will hold
         self._settings, self._whole, self._pause = load_settings(url), whole, pause
         self._store, self._shapes = lab.connection.store, Shapes(lab.connection)
         self._units = catalog.find_table("Unit").full_table_name
@@ -105,7 +106,10 @@ class Readers:
         name = rng.choice([*connection.query(newest).fetchall(), rng.choice(list(self._whole))])
         key = dict(zip(("subject", "session"), name, strict=True))
         for write, counts in self._shapes.of(connection, key).items():
-            assert counts == self._whole[name][write], f"{name} {write} is partial: {counts}"
+            if self.updated is None:
+                assert counts == self._whole[name][write], f"{name} {write} is partial: {counts}"
+            elif write[0] == "ingest":
+                assert counts in (self._whole[name][write], self.updated[name][write]), f"{name}: {counts}"
         sql = f"SELECT n_spikes, spike_times FROM {self._units} WHERE subject = %s AND session = %s"
         for n_spikes, stored in connection.query(sql, name).fetchall():
             stored = json.loads(stored) if isinstance(stored, str) else stored
@@ -123,6 +127,11 @@ class Crew:
             ("ingest", *sorted(folder.iterdir(), reverse=True)),
         ]
         self.processes = [self._start(command) for command in self._commands]
+
+    def go_on_with(self, *commands):
+        """Ingests again, beside these commands, while the same workers run."""
+        self._commands += commands
+        self.processes[1:] = [self._start(command) for command in self._commands[1:]]
 
     def _start(self, command):
         return self._lab.start(*command, stdout=self._log, stderr=self._log)
@@ -207,4 +216,30 @@ def wreak_havoc(lab, crew, readers, n_sessions, n_jobs, n_kills, seed):
         return done == n_jobs and crew.has_ingested and killed.total() == n_kills
 
     wait_until(step, "the work to end", 240 + n_jobs)
+    return killed
+
+
+def correct_under_fire(lab, crew, commands, n_jobs, n_kills, seed):
+    """Kills updates and annotations while they hold a session's row, and workers while they renew results."""
+    rng, killed = random.Random(seed), Counter()
+    crew.go_on_with(*commands)
+    held = f"SELECT count(*) FROM (SELECT 1 FROM {Session.full_table_name} FOR UPDATE SKIP LOCKED) free"
+    n_sessions = len(Session())
+
+    def step():
+        crew.keep_going()
+        for _ in range(20):
+            if killed["ingest"] < n_kills and lab.connection.query(held).fetchone()[0] < n_sessions:
+                killed[crew.kill_ingest(rng)] += 1
+                break
+            time.sleep(0.01)
+        has_ended, state = crew.has_ingested, queue_status()
+        assert not state["errors"], state["errors"]
+        if killed["worker"] + killed["parent"] < n_kills:
+            killed[
+                crew.kill_worker(rng, {worker["pid"] for worker in state["workers"] if worker["job"]})
+            ] += 1
+        return has_ended and sum(row["done"] for row in state["tables"]) == n_jobs
+
+    wait_until(step, "the corrections to end", 240 + n_jobs)
     return killed

@@ -1,10 +1,8 @@
 """A stored array, read only when it is asked for. Whatever reads it whole verifies its checksum."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xxhash
@@ -13,16 +11,13 @@ from datajoint.builtin_codecs.npy import NpyRef
 from neurojoint.database import s3
 from neurojoint.errors import NeurojointError
 
-if TYPE_CHECKING:
-    from neurojoint.database.store import Store
-
 _BLOCK = 2**24
 
 
 class ArrayRef(NpyRef):
     """DataJoint's lazy array, except that slices read only what they need."""
 
-    def __init__(self, stored: dict[str, Any], store: Store) -> None:
+    def __init__(self, stored: dict[str, Any], store: Any) -> None:
         self._meta, self._store = stored, store
         self._cached: np.ndarray | None = None
         self._download: np.ndarray | None = None  # mapped

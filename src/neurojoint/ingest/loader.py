@@ -192,6 +192,7 @@ class Loader:
                 reporting.unchanged(report, key, reading.found)
                 return
             self._refuse_unless_wanted(reading, revision)
+            told += reading.about_options * revision.replaces
             status = "updated" if number not in stored.sources or not self._replace else "replaced"
             status = (
                 "ingested"
@@ -269,7 +270,8 @@ class Loader:
             raise _clash(
                 reading,
                 f"{stored.sources.get(revision.number, {}).get('location', 'another source')} ({listed})",
-                ", or overwrite the stored values with --replace, for which --dry-run lists what would go",
+                ", or overwrite the stored values with --replace, for which --dry-run lists what would go"
+                + "".join(f". {note.rstrip('.')}" for note in reading.about_options),
             )
         if revision.number in stored.sources:
             updating.refuse_unless_own(stored, revision.number)

@@ -59,6 +59,16 @@ class Reading:
         )
 
     @property
+    def about_options(self) -> list[str]:
+        known = self.known
+        if not known or known.row["options"] is not None or known.had_options(self.options, {}):
+            return []
+        return [
+            "Format 1 did not record the options that it was first ingested with, and they may not have been "
+            "these. Give any that still hold once more; from now on they are remembered."
+        ]
+
+    @property
     def hash(self) -> str:
         return content_hash(self.files.rows, self.options)
 
@@ -142,16 +152,6 @@ def placing_of(
 ) -> Placing:
     known = reading.known
     is_assumed = known is not None and stored.said[number].is_assumed
-    if (
-        is_assumed
-        and known
-        and not known.had_options(reading.options, as_text(vars(reading.options)))
-        and known.row["options"] is None
-    ):
-        reading.record.notes.append(
-            "Format 1 did not record the options that it was first ingested with, and they were not these. "
-            "Give any that still hold once more; from now on they are remembered."
-        )
     return Placing(
         stored=stored,
         number=number,

@@ -15,6 +15,7 @@ from starlette.exceptions import HTTPException
 from neurojoint.database import outages
 from neurojoint.database.connection import Connection
 from neurojoint.database.definitions import definition_of, parts_of
+from neurojoint.database.threaded import link_per_thread
 from neurojoint.errors import NeurojointError, UsageError
 from neurojoint.lab import summary
 from neurojoint.populate.status import queue_status
@@ -24,7 +25,7 @@ from neurojoint.web import api, details, finder, pictures, rendering
 from neurojoint.web.asking import Asked, NotFound
 from neurojoint.web.diagram import schema_diagram
 from neurojoint.web.guard import Hosts, Logins
-from neurojoint.web.links import Lane, link_per_thread
+from neurojoint.web.links import Lane
 
 _log = logging.getLogger(__name__)
 
