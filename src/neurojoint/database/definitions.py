@@ -90,6 +90,13 @@ def definition_of(table: Any) -> Definition:
     return Definition(comment, columns, parents)
 
 
+def column_parts(line: str) -> dict[str, str]:
+    """Its name, default, type and comment."""
+    if not (match := _COLUMN.fullmatch(line.strip())):
+        raise ValueError(f"cannot read the line {line!r}")
+    return match.groupdict("")
+
+
 def master_of(table: Any) -> Any:
     """The table that this one is a part of, or None."""
     master, _, _ = table.__qualname__.rpartition(".")

@@ -12,6 +12,7 @@ from datajoint.table import FreeTable
 
 from neurojoint.database.connection import Connection
 from neurojoint.database.layout import TableName
+from neurojoint.database.tables.binding import declaring
 
 FOLDER = Path(__file__).parent
 
@@ -59,7 +60,8 @@ def declare(connection: Connection, tables: list[RecordedTable]) -> None:
         if table in tables:
             connection.create_schema(connection.schema_name(table.suffix))
             declared.definition = table.definition
-            declared.declare(context)
+            with declaring(connection):
+                declared.declare(context)
         master, _, part = table.class_name.rpartition(".")
         if master:
             setattr(context[master], part, declared)

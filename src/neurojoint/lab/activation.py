@@ -200,9 +200,10 @@ def _has_subjects(connection: Connection, schema: str) -> bool:
 
 def _declare_tables(connection: Connection) -> None:
     _bind(connection)
-    for table in catalog.all_tables():
-        table().declare(table.declaration_context)
-    complete_setup(connection)
+    with binding.declaring(connection):
+        for table in catalog.all_tables():
+            table().declare(table.declaration_context)
+        complete_setup(connection)
 
 
 def complete_setup(connection: Connection) -> None:

@@ -1,14 +1,16 @@
 """Ties table classes and the store to a connection."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import datajoint as dj
-from datajoint import instance
+from datajoint import declare, instance
 from datajoint.heading import Heading
 
-from neurojoint.database import codecs, ownership
-from neurojoint.database.connection import Connection
-from neurojoint.database.definitions import master_of
+from neurojoint.database import codecs, layout, ownership
+from neurojoint.database.connection import DATABASE_ERRORS, Connection
+from neurojoint.database.definitions import column_parts, master_of
 from neurojoint.database.store import STORE_NAME, Store
 
 
@@ -43,3 +45,26 @@ def offer_to_datajoint(connection: Connection) -> None:
     """With DataJoint itself unconfigured, a plain dj.Schema("mine") then lands in this database."""
     if instance._singleton_connection is None and dj.config["database.user"] is None:
         instance._singleton_connection = connection
+
+
+class _QuickParser:
+    """DataJoint's own takes milliseconds for a line, which is most of the time to set a database up."""
+
+    @staticmethod
+    def parse_string(line: str, **_: Any) -> dict[str, str]:
+        return column_parts(line.removesuffix("#"))
+
+
+@contextmanager
+def declaring(connection: Connection) -> Iterator[None]:
+    """For making many of our tables. Nothing is sure to be on the disk until the next commit after it."""
+    parser, declare.attribute_parser = declare.attribute_parser, _QuickParser
+    if is_postgresql := layout.is_postgresql(connection):
+        connection.query("SET synchronous_commit = off")
+    try:
+        yield
+    finally:
+        declare.attribute_parser = parser
+        if is_postgresql:
+            with suppress(*DATABASE_ERRORS):
+                connection.query("RESET synchronous_commit")
