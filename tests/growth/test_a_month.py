@@ -72,7 +72,6 @@ def test_every_label_survives_and_every_result_is_that_of_a_fresh_ingest(databas
     assert (clock["clock_offset"], clock["clock_drift"]) == pytest.approx((12.3, 50e-6), abs=1e-8)
     np.testing.assert_allclose((nj.Event & {"event_type": "reward"}).to_arrays("start"), REWARDS, atol=1e-6)
     run("annotate", "Trial", "--where", "trial=3", "side=none")
-    populate()
 
     write_table(folder / "head.csv", "time;x (cm);y (cm)", np.column_stack([np.arange(2000) / 20, PATH]))
     add_tracking("day1")
@@ -80,7 +79,6 @@ def test_every_label_survives_and_every_result_is_that_of_a_fresh_ingest(databas
 
     write_rig(folder, RESORTED)
     run("ingest", folder, "--replace")
-    populate()
     run("rename", "rat7/day1", "rat7/first")
     run("rename", "rat7", "R07")
     run("backup", tmp_path / "lab.zip")

@@ -64,6 +64,16 @@ def test_times_become_seconds(read, header, cell, options):
     assert read("licks.csv", f"{header}\n{cell}", **options).events[0].start.tolist() == pytest.approx([1.5])
 
 
+def test_a_line_of_units_a_total_and_a_word_among_numbers(read):
+    session = read("trials.csv", "trial,start,dose\n-,ms,mg\n1.0,500,2\n2.0,,3\n3.0,900,lost\nTotal,,5")
+    assert [(trial.source_id, trial.properties["dose (mg)"]) for trial in session.trials] == [
+        ("1", 2),
+        ("2", 3),
+        ("3", "lost"),
+    ]
+    assert session.trials[2].start == 0.9 and any("left out: 6" in note for note in session.notes)
+
+
 def test_events_intervals_and_their_kinds(read):
     session = read("log.csv", "event_type,start,stop,port\nlick,2,,B\nlick,1,,A\nInvalid,5,6,\ntone,3,4,")
     assert spans(session) == {
@@ -144,6 +154,7 @@ def test_a_table_needs_into_once_and_is_then_found_again(database, cli, tmp_path
     assert nj.Trial().where("odd=true").fetch1("stop") == 5.25
 
 
+@pytest.mark.parametrize("server", ["postgresql"], indirect=True)
 def test_a_folder_or_a_workbook_is_one_source_with_one_clock(database, cli, tmp_path):
     database.load(rig(), "rig")
     (box := tmp_path / "box").mkdir()
@@ -157,6 +168,12 @@ def test_a_folder_or_a_workbook_is_one_source_with_one_clock(database, cli, tmp_
     assert statuses(cli("ingest", box / "trials.tsv", "--into", "day1", "--json")) == [("table", "unchanged")]
     lick = (nj.Event & {"event_type": "licks"}).fetch1()
     assert (lick["start"], lick["trial"], nj.Trial.fetch1("stop")) == pytest.approx((21, 0, 24), abs=1e-6)
+
+    (box / "pulse.csv").write_text("\n".join(["time", *map(str, on_box_clock(PULSES) + 1e-4)]))
+    assert "--replace" in cli("ingest", box).err
+    (tmp_path / "pokes.csv").write_text("time\n21000")
+    assert "outside the recording" in cli("ingest", tmp_path / "pokes.csv", "--into", "day1").err
+    assert "outside the recording" not in added.err
 
     book = openpyxl.Workbook()
     for title, rows in {

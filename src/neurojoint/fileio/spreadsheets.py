@@ -1,6 +1,7 @@
 """Reads a table from CSV, TSV or XLSX as people save it. What could mean two things is refused or noted."""
 
 import datetime
+import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -27,6 +28,10 @@ from neurojoint.fileio.sheetvalues import DATE_ORDERS, MISSING, clock_seconds, d
 SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm")
 DECIMAL_MARKS = {"point": ".", "comma": ","}
 _ID = re.compile(r"0\d+|\d{16,}|\d+[eE]\d+")  # digits that a number would not give back
+_PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)?|nan|NaN")
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[-–—%°]|[mµμun]?(s|sec|m|V|g|l)|seconds|min|cm|px|pixels|frames|k?Hz|deg|rad|kg"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +64,11 @@ class Column:
 
     def texts(self) -> list[str | None]:
         return [None if cell is None else _as_text(cell) for cell in self.cells]
+
+    def without(self, unwanted: Iterable[bool]) -> "Column":
+        return replace(
+            self, cells=[None if no else cell for cell, no in zip(self.cells, unwanted, strict=True)]
+        )
 
 
 @dataclass(kw_only=True)
@@ -101,6 +111,9 @@ class Sheet:
 
     def numbers(self, column: Column) -> np.ndarray:
         """NaN where a cell is blank or says NA."""
+        is_usual = self.separator == "," and self.style.decimal != "comma"
+        if is_usual and all(map(_PLAIN_NUMBER.fullmatch, filled(column.cells))):  # quick, for long tracking
+            return np.array([float(cell or "nan") for cell in column.cells], np.float64)
         readings = _number_readings(column)
         if {} in readings:
             raise self.error(column, readings.index({}), "which is no number", "Correct it, or clear it.")
@@ -127,16 +140,20 @@ class Sheet:
         return self.style.decimal is None or DECIMAL_MARKS[self.style.decimal] in marks
 
     def values(self, column: Column) -> list[Any]:
-        """Numbers or booleans if the whole column is, else text. Ids such as 007 are text."""
+        """Booleans if all are, numbers if most are, else text. Ids such as 007 are text."""
         texts = column.texts()
         words = {text.lower() for text in texts if text} - MISSING
         if words and words <= {"true", "false"}:
             return [{"true": True, "false": False}.get((text or "").lower()) for text in texts]
         has_ids = any(isinstance(cell, str) and _ID.fullmatch(cell) for cell in column.cells)
-        if has_ids or not self.has_numbers(column):
+        is_word = [one == {} for one in _number_readings(column)]
+        column = column.without(is_word)
+        if has_ids or sum(is_word) >= len(filled(column.cells)) or not self.has_numbers(column):
             return list(texts)
-        numbers = self.numbers(column).tolist()
-        return [None if np.isnan(one) else int(one) if one.is_integer() else one for one in numbers]
+        return [
+            text if word else None if np.isnan(one) else int(one) if one.is_integer() else one
+            for text, word, one in zip(texts, is_word, self.numbers(column).tolist(), strict=True)
+        ]
 
     def has_dates(self, column: Column) -> bool:
         cells = [cell for cell in column.cells if not _is_missing(cell)]
@@ -239,6 +256,10 @@ def read_sheet(path: Path, style: Style | None = None, known: Iterable[str] = ()
             raise InputError(
                 path, cause, f"Name each column, and quote values that hold {sheet.separator!r}."
             )
+    if len(body) > 1 and all(_UNIT.fullmatch(str(cell)) for cell in filled(body[0][1])):
+        number, units = body.pop(0)
+        header = [_with_unit(name, unit) for name, unit in itertools.zip_longest(header, units)]
+        sheet.note(f"line {number} was taken for the units of its columns.")
     sheet.lines = [number for number, _ in body]
     for place in range(max(len(cells) for _, cells in lines[found[0] :])):
         cells = [cells[place] if place < len(cells) else None for _, cells in body]
@@ -250,6 +271,11 @@ def read_sheet(path: Path, style: Style | None = None, known: Iterable[str] = ()
     if twice := [name for name, n in Counter(one.header.lower() for one in sheet.columns).items() if n > 1]:
         raise InputError(path, f"several columns are named {listed(twice)}", "Give each its own name.")
     return sheet
+
+
+def _with_unit(name: Any, unit: str | None) -> Any:
+    unit = (unit or "").strip("()[]-–— ")
+    return f"{name} ({unit})" if name and unit else name
 
 
 def _as_text(cell: Any) -> str:

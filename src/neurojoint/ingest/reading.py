@@ -14,7 +14,7 @@ from neurojoint.errors import InputError
 from neurojoint.ingest import sources
 from neurojoint.ingest.checks import Inconsistent
 from neurojoint.ingest.clock import find_clock, move_to_clock, time_by_pulses
-from neurojoint.ingest.discovery import Found
+from neurojoint.ingest.discovery import TABLE, Found
 from neurojoint.ingest.files import SessionFiles, as_text, content_hash
 from neurojoint.ingest.names import storable
 from neurojoint.ingest.normalize import normalize
@@ -102,6 +102,8 @@ def prepare(reading: Reading, stored: StoredSession, number: int) -> Clock:
             "Its times were taken to be on the session's clock as they are. If it has a clock of its own, "
             "ingest it again with --offset or --sync, and --replace."
         )
+    if reading.found.format == TABLE and (recorded := others[Session].get((), {}).get("recorded")):
+        _note_if_astray(record, stored.load(recorded))
     if reading.known and (away := {row["file"] for row in reading.known.away}):
         said = stored.said[number]
         backs_samples = any(
@@ -129,6 +131,24 @@ def _refuse_without_parsed_raw_files(reading: Reading) -> None:
         if source.scanned and re.fullmatch(source.scanned, name := Path(row["path"]).name):
             cause = f"it cannot be read again while {name} is offline, which gave it events or times"
             raise InputError(source.path, cause, "Bring the file back first.")
+
+
+def _note_if_astray(record: records.Session, recorded: np.ndarray) -> None:
+    """A table need not say that its times are milliseconds, or times of day."""
+    sampled: list[Any] = [*record.positions, *record.series]
+    times = np.concatenate(
+        [
+            np.array([trial.start for trial in record.trials], np.float64),
+            *(events.start for events in record.events),
+            *(item.timing.times() for item in sampled),
+        ]
+    )
+    first, last = np.min(recorded), np.max(recorded)
+    if 2 * np.sum((times < first) | (times > last)) > len(times):
+        record.notes.append(
+            f"Most of its times lie outside the recording's {first:g} to {last:g} s. If they are not "
+            "seconds, ingest it again with --set time_unit=ms and --replace."
+        )
 
 
 def _shares_clock(reading: Reading, stored: StoredSession) -> bool:

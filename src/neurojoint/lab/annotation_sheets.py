@@ -3,7 +3,6 @@
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +27,7 @@ _KEY_NAMES = {
 }
 _SYNONYMS = dict.fromkeys(("dob", "birthdate", "birthday", "born"), "date_of_birth")
 _STORED_UNITS = {"x": ("um", "μm"), "y": ("um", "μm"), "z": ("um", "μm"), "start": ("s",), "stop": ("s",)}
-_BLANKS = ("na", "n/a", "#n/a", "nan", "<na>", "null")
+_BLANKS = ("na", "n/a", "#n/a", "nan", "<na>", "null", "#div/0!", "#value!", "#ref!", "#name?", "#num!")
 _LISTS = ("invalid", "tag", "tags", "trialtype", "trialtypes")  # to which each line adds
 
 
@@ -162,7 +161,7 @@ def _values(table: Any, sheet: Sheet, column: Column, name: str) -> list[Any]:
     is_blank = [isinstance(cell, str) and cell.lower() in _BLANKS for cell in column.cells]
     if any(is_blank):
         sheet.note(f"in {column.header}, {column.cells[is_blank.index(True)]} was taken for a blank.")
-    column = _without(column, is_blank)
+    column = column.without(is_blank)
     kind = getattr(_correctable(table).get(name), "kind", None)
     if kind in ("date", "datetime") or kind is None and sheet.has_dates(column):
         times = sheet.dates(column)
@@ -173,18 +172,12 @@ def _values(table: Any, sheet: Sheet, column: Column, name: str) -> list[Any]:
     texts = column.texts()
     if kind in ("text", "bool") or plain(name) in _LISTS:
         return list(texts)
-    numbers = sheet.values(_without(column, [not number_readings(text or "") for text in texts]))
+    numbers = sheet.values(column.without([not number_readings(text or "") for text in texts]))
     # Quotes keep the 12 in a column with 007 from becoming a number.
     return [
         text if number is None else f'"{number}"' if isinstance(number, str) and not kind else number
         for text, number in zip(texts, numbers, strict=True)
     ]
-
-
-def _without(column: Column, unwanted: list[bool]) -> Column:
-    return replace(
-        column, cells=[None if no else cell for cell, no in zip(column.cells, unwanted, strict=True)]
-    )
 
 
 def _changes(

@@ -132,14 +132,21 @@ class _Table:
         if stop is None:
             self.sheet.note("its trials have no stop. If a column has it, give --column stop=NAME.")
             stop = np.full(len(start), np.nan)
-        if n_timeless := np.isnan(start).sum():
-            self.sheet.note(f"{n_timeless} trial(s) have no start.")
         if {trial.start for trial in self.session.trials} & set(start.tolist()):
             cause = "it has trials that another table here has too"
             raise InputError(
                 self.sheet.path, cause, "Add the two files one by one, which joins their columns."
             )
         ids = column.texts() if (column := self.columns.take("trial")) else [None] * len(start)
+        ids = [one and re.sub(r"^(\d+)[.,]0$", r"\1", one) for one in ids]
+        # A line without times is a trial only if it has a number; it may be a total or a remark.
+        is_trial = np.isfinite(start) | np.isfinite(stop) | [(one or "").isdigit() for one in ids]
+        for flawed, what in (
+            (~is_trial, "no times and were left out"),
+            (is_trial & np.isnan(start), "no start"),
+        ):
+            if flawed.any():
+                self.sheet.note(f"these lines have {what}: {listed(np.array(self.sheet.lines)[flawed])}.")
         fields = self.columns.properties()
         self.session.trials += [
             Trial(
@@ -148,7 +155,7 @@ class _Table:
                 source_id=ids[row],
                 properties={name: values[row] for name, values in fields.items() if values[row] is not None},
             )
-            for row in range(len(start))
+            for row in np.flatnonzero(is_trial)
         ]
         for column in self.columns.rest:
             self._events_in_trials(column, start, stop)
