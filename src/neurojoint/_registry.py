@@ -30,5 +30,30 @@ def _annotating(name: str, *arguments: Any) -> Any:
     return getattr(by_hand, name)(*arguments)
 
 
+def _narrowed(*arguments: Any, **options: Any) -> Any:
+    from neurojoint.queries.narrowing import narrowed
+
+    return narrowed(*arguments, **options)
+
+
+def _to_frame(*arguments: Any) -> Any:
+    from neurojoint.queries.frames import to_frame
+
+    return to_frame(*arguments)
+
+
+def _collect(*arguments: Any) -> Any:
+    from neurojoint.queries.collecting import collect
+
+    return collect(*arguments)
+
+
+def _around(*arguments: Any) -> Any:
+    from neurojoint.queries.cutting import around
+
+    return around(*arguments)
+
+
+OPERATIONS.update(narrowed=_narrowed, to_frame=_to_frame, collect=_collect, around=_around)
 OPERATIONS.update(where=_where, plot=_plot, delete=_delete)
 OPERATIONS.update({name: partial(_annotating, name) for name in ("annotate", "undo", "update", "insert")})

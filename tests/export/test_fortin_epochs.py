@@ -108,3 +108,18 @@ def test_sessions_that_lack_a_part_and_wrong_calls(database, tmp_path):
             nj.extract_epochs(key, **arguments)
     with pytest.raises(nj.UsageError, match="Use TrialTensor"):
         nj.extract_epochs(database.store(records.Session(name="other")))
+
+
+def test_chosen_and_deleted_rows_leave_the_others_with_their_own_labels(database, tmp_path):
+    key = ingest(save_session(tmp_path / "day", **TETRODES))
+    whole = nj.extract_epochs(key, window=(-0.2, 0.2), lfp_band="All")
+    chosen = nj.Session & key & nj.Trial.where("trial>2") & {"channel": 1} & [{"unit": 0}, {"unit": 2}]
+    assert nj.extract_epochs(chosen, window=(-0.2, 0.2), lfp_band="All").equals(
+        whole.sel(trial=[3, 4], channel=[1], unit=[0, 2])
+    )
+    for table, name in ((nj.Trial, "trial"), (nj.Channel, "channel"), (nj.Unit, "unit")):
+        (table & {name: 0}).delete(prompt=False)
+    (nj.Unit & {"unit": 1}).annotate(unit_label="noise")
+    assert nj.extract_epochs(key, window=(-0.2, 0.2), lfp_band="All").equals(
+        whole.sel(trial=[1, 2, 3, 4], channel=[1], unit=[2])
+    )

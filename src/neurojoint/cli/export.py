@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import zoneinfo
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from neurojoint.cli.arguments import OfSubject, SessionName, assignments
+from neurojoint.cli.arguments import OfSubject, assignments
 from neurojoint.cli.output import printable, progress, say
-from neurojoint.errors import UsageError, unknown_name
+from neurojoint.errors import NeurojointError, UsageError, unknown_name
 
 if TYPE_CHECKING:
     from neurojoint.export.nwb import Details
@@ -24,8 +24,14 @@ def register(app: typer.Typer) -> None:
 
 
 def export(
-    session: SessionName,
-    out: Annotated[Path, typer.Option(metavar="FILE", readable=False, help="The NWB file to write.")],
+    out: Annotated[
+        Path, typer.Option(metavar="PATH", readable=False, help="The NWB file; with --where, the folder.")
+    ],
+    session: Annotated[str | None, typer.Argument(help="Its name, or subject/name.")] = None,
+    where: Annotated[
+        list[str] | None,
+        typer.Option(metavar="CONDITION", help="In place of one session, all that match; repeatable."),
+    ] = None,
     subject: OfSubject = None,
     settings: Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help=_SET_HELP)] = None,
     raw: Annotated[bool, typer.Option(help="Copy in wideband data, and movies that are inside HDF5.")] = True,
@@ -37,23 +43,53 @@ def export(
 ) -> None:
     """Write a stored session, from any format, as an NWB file, and print its path.
 
-    The file appears only once it is whole.
+    The file appears only once it is whole. --where chooses sessions as `query Session` does, and writes a
+    folder in DANDI's layout.
 
     Example: neurojoint export day1 --out day1.nwb --set age=P90D --set timezone=Europe/Paris
     """
     from neurojoint.export.session import export_nwb
     from neurojoint.lab import activation, summary
 
+    if bool(session) == bool(where):
+        raise UsageError("Name one session, or choose several with --where, as in --where cohort=pilot.")
     details = _details(assignments(settings or []))
     activation.connect_existing()
-    key = summary.find_session(session, subject)
-    with progress("Exporting", None):
-        notes = export_nwb(
-            key, out, details=details, computed=computed, raw=raw, compress=compress, overwrite=overwrite
-        )
-    print(printable(str(out)), flush=True)
-    for note in notes:
-        say(f"  note: {note}")
+    if session:
+        jobs = [(summary.find_session(session, subject), out)]
+    else:
+        jobs = _cohort(where or [], subject, out, details, overwrite)
+    options = {"computed": computed, "raw": raw, "compress": compress, "overwrite": overwrite}
+    failed = 0
+    for key, path in jobs:
+        try:
+            with progress("Exporting", None):
+                notes = export_nwb(key, path, details=details, **options)
+        except NeurojointError as error:
+            if session:
+                raise
+            failed += 1
+            say(f"{key['subject']}/{key['session']} was not exported: {error}")
+            continue
+        print(printable(str(path)), flush=True)
+        for note in notes:
+            say(f"  note: {note}")
+    if failed:
+        raise NeurojointError(f"{failed} of {len(jobs)} sessions were not exported, so {out} is incomplete.")
+
+
+def _cohort(
+    conditions: list[str], subject: str | None, folder: Path, details: Details, overwrite: bool
+) -> list[tuple[dict[str, Any], Path]]:
+    from neurojoint.export.dandi import destinations
+    from neurojoint.schemas.session import Session
+
+    keys = (Session.where(*conditions) & ({"subject": subject} if subject else {})).proj().to_dicts()
+    if not keys:
+        raise NeurojointError("No session matches. Try the conditions with `neurojoint query Session`.")
+    if details.date and len(keys) > 1:
+        raise UsageError(f"--set date would give {len(keys)} sessions one date. Use `neurojoint annotate`.")
+    return list(zip(keys, destinations(keys, folder, overwrite), strict=True))
 
 
 def _details(given: dict[str, str]) -> Details:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xxhash
 from datajoint.builtin_codecs.npy import NpyRef
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from neurojoint.database import s3
 from neurojoint.errors import NeurojointError
@@ -14,8 +15,10 @@ from neurojoint.errors import NeurojointError
 _BLOCK = 2**24
 
 
-class ArrayRef(NpyRef):
-    """DataJoint's lazy array, except that slices read only what they need."""
+class ArrayRef(NpyRef, NDArrayOperatorsMixin):
+    """DataJoint's lazy array, except that slices read only what they need, and that it takes operators."""
+
+    __hash__ = object.__hash__  # type: ignore[assignment]
 
     def __init__(self, stored: dict[str, Any], store: Any) -> None:
         self._meta, self._store = stored, store
@@ -84,6 +87,21 @@ class ArrayRef(NpyRef):
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.load(), dtype=dtype, copy=copy)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        if any(isinstance(target, ArrayRef) for target in options.get("out", ())):
+            del options["out"]  # what is stored never changes, so `times -= 1` makes a new array
+        if isinstance(options.get("where"), ArrayRef):
+            options["where"] = options["where"].load()
+        arrays = (one.load() if isinstance(one, ArrayRef) else one for one in inputs)
+        return getattr(ufunc, method)(*arrays, **options)
+
+    def __eq__(self, other: object) -> Any:
+        """Element by element, except with None: `row["observed"] == None` asks whether it is null."""
+        return other is not None and self.load() == other
+
+    def __ne__(self, other: object) -> Any:
+        return other is None or self.load() != other
 
     def __getitem__(self, key: Any) -> Any:
         rows, *rest = key if isinstance(key, tuple) and key else (key,)

@@ -10,8 +10,9 @@ import psutil
 import xarray as xr
 
 from neurojoint.database.tables.properties import properties_by_owner
-from neurojoint.database.tables.series import one_row
 from neurojoint.errors import UsageError, unknown_name
+from neurojoint.queries.choosing import SessionChoice
+from neurojoint.queries.counting import counted_with_warning
 from neurojoint.records import Timing
 from neurojoint.schemas.ephys import Channel, Recording, Unit
 from neurojoint.schemas.session import Event, EventType, Session, TimeSeries, Trial, session_of
@@ -52,17 +53,19 @@ def extract_epochs(
     lfp_data: str = "voltage",
     order: str = "TrTiU",
     across_gaps: bool = False,
+    all_units: bool = False,
 ) -> xr.Dataset:
     """Spikes and LFP around one event of every trial of a Fortin session.
 
     Args:
-        key: Any restriction that selects one session.
+        key: Any restriction that selects one session, and perhaps some of its units, trials or channels.
         alignment: The event type.
         window: Seconds before and after the event. Both ends are included.
         lfp_band: A band, or None for no LFP. A list of bands or "All" adds a `band` axis.
         lfp_data: "voltage" gives `lfp`, "phase" gives `phase`, and "both" gives both.
         order: "TrTiU" for (trial, time, unit), or "TiUTr".
         across_gaps: Whether a window counts on over a jump in TimeBin, as the lab's code does.
+        all_units: Whether to include noise and other sortings, in which spikes count twice.
 
     Returns:
         `spikes` as counts per row, with the LFP. NaN in a trial without the event, and in unrecorded time.
@@ -73,17 +76,22 @@ def extract_epochs(
     quantity = _one_of("lfp_data", lfp_data, [*_VARIABLES, "both"])
     dims = _ORDERS[_one_of("order", order, _ORDERS)]
     with Session().connection.snapshot():
-        session = one_row(Session & key)
-        key = session_of(session)
+        choice = SessionChoice(key, "Session")
+        key = session_of(choice.row)
+        trials = [row["trial"] for row in choice.kept("trial", (Trial & key).proj().to_dicts())]
         timing = _time_bins(key)
-        alignment, event_times = _event_times(key, alignment)
-        units = (Unit & key).to_dicts()
+        alignment, event_times = _event_times(key, alignment, trials)
+        units = choice.kept("unit", (Unit & key).to_dicts())
+        units = counted_with_warning(units, all_units=all_units, warn=choice.ids("unit") is not None)
         stored = [
             item for item in _stored_lfp(key) if lfp_band is not None and quantity in (item.quantity, "both")
         ]
         bands = _bands(lfp_band, stored)
-        channels = {row["channel"]: row["source_channel"] for row in (Channel & key).to_dicts()}
-        trial_info = _trial_info(key, len(event_times))
+        channels = {
+            row["channel"]: row["source_channel"]
+            for row in choice.kept("channel", (Channel & key).to_dicts())
+        }
+        trial_info = _trial_info(key, trials)
     rate = float(timing.rate or 0)
     offsets = _offsets(window, rate, len(event_times) * (8 + len(units) + 2 * len(channels) * len(bands)))
     rows = _rows(timing, event_times, offsets, across_gaps)
@@ -91,7 +99,7 @@ def extract_epochs(
     epochs = xr.Dataset(
         {"spikes": (("trial", "time", "unit"), _spikes(units, timing, rows), {"units": "count"})},
         {
-            "trial": np.arange(len(event_times)),
+            "trial": np.array(trials, dtype=np.int64),
             "time": ("time", offsets / rate, {"units": "s"}),
             "unit": [unit["unit"] for unit in units],
             "source_unit": ("unit", [unit["source_unit"] for unit in units]),
@@ -128,20 +136,20 @@ def _time_bins(key: Key) -> Timing:
     )
 
 
-def _event_times(key: Key, alignment: str) -> tuple[str, np.ndarray]:
+def _event_times(key: Key, alignment: str, trials: list[int]) -> tuple[str, np.ndarray]:
     """The event type's own spelling, and its first time in each trial."""
     alignment = "RearReward" if str(alignment).lower() == "backreward" else alignment
     alignment = _one_of("alignment", alignment, [row["event_type"] for row in (EventType & key).to_dicts()])
-    times = np.full(len(Trial & key), np.nan)
+    times = dict.fromkeys(trials, np.nan)
     for event in (Event & key & {"event_type": alignment}).to_dicts():
-        if event["trial"] is not None:
+        if event["trial"] in times:
             times[event["trial"]] = np.fmin(times[event["trial"]], event["start"])
-    return alignment, times
+    return alignment, np.array(list(times.values()), dtype=np.float64)
 
 
-def _trial_info(key: Key, n_trials: int) -> dict[str, Any]:
+def _trial_info(key: Key, trials: list[int]) -> dict[str, Any]:
     properties = properties_by_owner(Trial, key)
-    rows = [properties[(trial,)] for trial in range(n_trials)]
+    rows = [properties[(trial,)] for trial in trials]
     return {name: ("trial", np.array([row.get(name) for row in rows], np.float64)) for name in _TRIAL_INFO}
 
 
@@ -215,14 +223,19 @@ def _spikes(units: list[dict[str, Any]], timing: Timing, rows: np.ndarray) -> np
 
 def _lfp(arrays: list[_Stored], channels: dict[int, str], bands: list[str], rows: np.ndarray) -> xr.DataArray:
     values = np.full((*rows.shape, len(channels), len(bands)), np.nan, dtype=np.float32)
+    places = {channel: place for place, channel in enumerate(channels)}
     for array in arrays:
-        wanted = [(index, *column) for index, column in enumerate(array.columns) if column[1] in bands]
+        wanted = [
+            (index, places[channel], band)
+            for index, (channel, band) in enumerate(array.columns)
+            if band in bands and channel in places
+        ]
         if not wanted:
             continue
         samples = array.row["data"][rows.clip(0)]
         array.row["data"] = None  # an array fetched whole from S3 would otherwise stay in memory
-        for index, channel, band in wanted:
-            values[..., channel, bands.index(band)] = samples[..., index] * array.gain[index]
+        for index, place, band in wanted:
+            values[..., place, bands.index(band)] = samples[..., index] * array.gain[index]
     values[rows == _NO_ROW] = np.nan
     coords = {
         "channel": list(channels),

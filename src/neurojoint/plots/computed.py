@@ -11,8 +11,10 @@ from neurojoint.database.tables import series
 from neurojoint.errors import UsageError
 from neurojoint.plots import canvas as look
 from neurojoint.plots.canvas import Canvas, plain
-from neurojoint.plots.rows import numbers_of, only_session, with_default_params
+from neurojoint.plots.rows import only_session, places_of_chosen, with_default_params
 from neurojoint.plots.units import draw_heat_map
+from neurojoint.queries.choosing import Choice
+from neurojoint.schemas.derived import binned
 from neurojoint.schemas.derived.bins import observation_of
 
 _MOST_PANELS = 6
@@ -23,17 +25,24 @@ def trial_means(canvas: Canvas, query: Any) -> None:
     only_session(query)
     row = series.one_row(with_default_params(query))
     counts, size, first = row["counts"].load(mmap_mode="r"), row["bin_size"], row["first_edge"]
-    bins = Bins(row["align_times"].load() + first, size, counts.shape[1])
-    observation = observation_of(row)
-    means = np.empty((row["n_units"], bins.count))
+    units = places_of_chosen(query, "unit", binned.ids(row["unit_ids"], row["n_units"]))
+    if row["row_kind"] == "trial":
+        rows = list(places_of_chosen(query, "trial", binned.ids(row["trial_ids"], row["n_rows"])).values())
+    else:
+        Choice(query).refuse_others("A TrialTensor with a row for each event", ["unit"])
+        rows = list(range(row["n_rows"]))
+    moments = row["align_times"].load()[rows]
+    bins, observation = Bins(moments + first, size, counts.shape[1]), observation_of(row)
+    by_place = dict.fromkeys(units.values())
     for group, spans in enumerate(observation.spans):
         observed = bins.observed(spans, wholly=True)
-        for unit in observation.members(group):
-            means[unit] = binning.mean_rate(counts[..., unit], observed, size)[0]
+        for place in filter(by_place.__contains__, observation.members(group)):
+            by_place[place] = binning.mean_rate(counts[..., place][rows], observed, size)[0]
+    means = np.array(list(by_place.values()))
     (ax,) = canvas.panels((7, 4))
     label = f"Time from {plain(row['event_type'] or query.parameters.values(row['params'])['align'])} (s)"
-    draw_heat_map(ax, means, (first, first + size * bins.count), list(range(len(means))), label)
-    look.title(ax, f"Mean of {row['n_aligned']:,} {row['row_kind']}s")
+    draw_heat_map(ax, means, (first, first + size * bins.count), list(units), label)
+    look.title(ax, f"Mean of {np.isfinite(moments).sum():,} {row['row_kind']}s")
 
 
 def histograms(canvas: Canvas, query: Any, *, unit: int | None = None) -> None:
@@ -42,16 +51,15 @@ def histograms(canvas: Canvas, query: Any, *, unit: int | None = None) -> None:
     master = master_of(type(query))
     row = series.one_row(with_default_params(master & query.proj().to_dicts() if master else query))
     rates, names = row["rates"].load(), [plain(name, 28) for name in row["conditions"].load()]
-    held = numbers_of(query, "unit") if master else list(range(rates.shape[2]))
-    if not (units := [number for number in held if unit in (None, number)]):
-        raise UsageError(f"There is no histogram of unit {unit}.")
+    chosen = places_of_chosen(query, "unit", binned.ids(row["unit_ids"], rates.shape[2]), unit)
+    units, places = list(chosen), list(chosen.values())
     label = f"Time from {plain(row.get('event_type', 'trial_start'))} (s)"
     if len(units) == 1:
         (ax,) = canvas.panels((6.5, 3.2))
         centers = binning.lag_centers(row["first_edge"], row["bin_size"], rates.shape[1])
         errors = row["sems"].load()
         lines = [
-            look.mean_and_error(ax, centers, rates[n, :, units[0]], errors[n, :, units[0]], look.color(n))
+            look.mean_and_error(ax, centers, rates[n, :, places[0]], errors[n, :, places[0]], look.color(n))
             for n in range(len(names))
         ]
         look.legend(ax, list(zip(lines, names, strict=True))[:16] if row["is_split"] else [])
@@ -61,9 +69,9 @@ def histograms(canvas: Canvas, query: Any, *, unit: int | None = None) -> None:
     if len(names) > _MOST_PANELS:
         raise UsageError(f"{len(names)} conditions are too many to draw for all units. Choose one with unit.")
     extent = row["first_edge"], row["first_edge"] + row["bin_size"] * rates.shape[1]
-    highest = np.fmax.reduce(rates[..., units], axis=(0, 1))
+    highest = np.fmax.reduce(rates[..., places], axis=(0, 1))
     for ax, name, own in zip(
         canvas.panels((2 + 4 * len(names), 4), 1, len(names)), names, rates, strict=True
     ):
-        draw_heat_map(ax, own[:, units].T, extent, units, label, highest)
+        draw_heat_map(ax, own[:, places].T, extent, units, label, highest)
         look.title(ax, name if row["is_split"] else f"Mean of {row['n_averaged']:,}")

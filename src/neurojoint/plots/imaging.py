@@ -12,7 +12,14 @@ from neurojoint.database.tables import series
 from neurojoint.errors import UsageError, unknown_name
 from neurojoint.plots import canvas as look
 from neurojoint.plots.canvas import Canvas, NothingToPlot, plain
-from neurojoint.plots.rows import Row, numbers_of, only_session, with_default_params
+from neurojoint.plots.rows import (
+    Row,
+    chosen_ids,
+    only_session,
+    places_of_chosen,
+    row_holding,
+    with_default_params,
+)
 from neurojoint.plots.signals import draw_stacked
 from neurojoint.schemas.derived.calcium import DeltaF
 from neurojoint.schemas.derived.inputs.traces import dff_traces
@@ -59,7 +66,7 @@ def roi_traces(
     start: float | None = None,
     stop: float | None = None,
 ) -> None:
-    chosen = numbers_of(query, "roi")
+    chosen = sorted(chosen_ids(query, "roi") or ())
     row = _traces_of(only_session(query), chosen, traces)
     if row is None:
         raise NothingToPlot("The source has no traces of these ROIs.")
@@ -69,10 +76,10 @@ def roi_traces(
 def stored_traces(
     canvas: Canvas, query: Any, *, start: float | None = None, stop: float | None = None
 ) -> None:
-    row = series.one_row(query)
+    row = row_holding(query, "roi")
     if not row["n_rois"]:
         raise NothingToPlot("These traces are of no ROI.")
-    rois = row["rois"].load().tolist()
+    rois = list(places_of_chosen(query, "roi", row["rois"].load()))
     _draw_traces(_traces_panel(canvas, rois), row, rois, start, stop)
 
 
@@ -87,13 +94,15 @@ def delta_f(
     """Of one ROI, or of a few from the first series."""
     key = only_session(query)
     signals = dff_traces(DeltaF, series.one_row(with_default_params(query)))
-    found = next((signal for signal in signals if roi is None or roi in signal.rois), None)
-    if found is None:
+    held = [one for signal in signals for one in signal.rois.tolist()]
+    if roi is not None and roi not in held or not held:
         raise NothingToPlot(f"There is no dF/F of ROI {roi}.")
+    chosen = places_of_chosen(query, "roi", held, roi)
+    found = next(signal for signal in signals if chosen.keys() & set(signal.rois.tolist()))
     row = (Traces & key & {"traces": found.name}).fetch1()
     row |= {"data": found.data, "data_unit": found.unit, "traces": f"dF/F of {found.name}"}
     columns = dict(zip(found.rois.tolist(), found.columns.tolist(), strict=True))
-    rois = list(columns) if roi is None else [roi]
+    rois = [one for one in columns if one in chosen]
     _draw_traces(_traces_panel(canvas, rois), row, rois, start, stop, columns)
 
 
@@ -107,6 +116,8 @@ def _plane_and_rois(query: Any) -> tuple[Row, list[Row], list[int]]:
     if isinstance(query, ImagingPlane):
         plane = series.one_row(query)
         rois = (ROI & key & {"plane": plane["plane"]}).to_dicts()
+        if chosen_ids(query, "roi") is not None:
+            return plane, rois, list(places_of_chosen(query, "roi", [row["roi"] for row in rois]))
         return plane, rois, [row["roi"] for row in [row for row in rois if row["is_cell"]] or rois]
     chosen = query.to_dicts()
     if len(planes := sorted({row["plane"] for row in chosen})) > 1:

@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from neurojoint.database.tables.beyond import beyond, carrying
 from neurojoint.errors import UsageError, unknown_name
 from neurojoint.plots import computed, general, imaging, places, probes, rasters, signals, timeline, units
 from neurojoint.plots.canvas import Canvas, notebook_figure
+from neurojoint.queries.choosing import Choice
+from neurojoint.queries.narrowing import harmless
 from neurojoint.schemas import catalog
 
 Plot = Callable[..., None]
@@ -48,6 +51,13 @@ KINDS: dict[str, dict[str, Plot]] = {
     **dict.fromkeys(("TraceMap", "TraceMap.ROI"), {"map": places.trace_maps}),
     **dict.fromkeys(("PSTH", "PSTH.Unit", "TrialPSTH", "TrialPSTH.Unit"), {"mean": computed.histograms}),
 }
+# The plots that draw only the units, trials, channels or ROIs that a restriction chose. The others refuse.
+_ALONG: dict[str, set[Plot]] = {
+    "unit": {*_OF_UNITS.values(), probes.layout, computed.trial_means, computed.histograms},
+    "trial": {timeline.timeline, rasters.raster, computed.trial_means},
+    "channel": {probes.layout, signals.recording, signals.stored_spectrum, *KINDS["LFP"].values()},
+    "roi": {*KINDS["ROI"].values(), imaging.stored_traces, imaging.delta_f, places.trace_maps},
+}
 
 
 def generally_plotted() -> list[Any]:
@@ -72,7 +82,11 @@ def draw(canvas: Canvas, query: Any, kind: str | None, options: Mapping[str, Any
     if name not in every:
         raise UsageError(f"{name} has no plot. These have: {', '.join(every)}.")
     if not set(type(query)().heading.names) <= set(query.heading.names):
-        query = type(query)() & query.proj()  # a projection lacks the columns to draw
+        query = carrying(
+            type(query)() & query.proj(), beyond(query)
+        )  # a projection lacks the columns to draw
+    choice = Choice(query)
+    query = choice.rows
     if kind is None:
         kind = "firing" if name == "Unit" and len(query) > 1 else next(iter(every[name]))
     if kind not in every[name]:
@@ -81,6 +95,11 @@ def draw(canvas: Canvas, query: Any, kind: str | None, options: Mapping[str, Any
     known = list(inspect.signature(plot).parameters)[2:]
     if unknown := options.keys() - set(known):
         raise unknown_name(f"option of the {kind} plot", min(unknown), known)
+    if plot is not general.labelled_array:  # whose to_xarray sees to it
+        offered = [axis for axis, plots in _ALONG.items() if plot in plots]
+        is_of_no_cell = plot in (timeline.timeline, places.trajectory, signals.time_series)
+        told = harmless(offered if is_of_no_cell else ["unit"], options)
+        choice.refuse_others(f"The {kind} plot of {name}", offered, told)
     plot(canvas, query, **options)
 
 

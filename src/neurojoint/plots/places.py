@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 
 from neurojoint.analysis.tracking import Track
 from neurojoint.database.tables import series
-from neurojoint.errors import UsageError
 from neurojoint.plots import canvas as look
 from neurojoint.plots.canvas import Canvas, NothingToPlot, plain, symbol
-from neurojoint.plots.rows import Row, numbers_of, only_session, with_default_params
+from neurojoint.plots.rows import Row, only_session, places_of_chosen, with_default_params
+from neurojoint.schemas.derived import binned
 from neurojoint.schemas.derived.rate_maps import RateMap
 from neurojoint.schemas.derived.roi_activity import TraceMap
 from neurojoint.schemas.ephys import Unit
@@ -59,21 +59,22 @@ def _draw_path(ax: Axes, row: Row, shade: str, spikes: np.ndarray | None = None)
 def rate_maps(canvas: Canvas, query: Any, *, unit: int | None = None) -> None:
     """One unit's map beside the path and its spikes; of several units, the maps alone."""
     row = _map_row(RateMap, query)
-    units = _chosen(query, "unit", unit, list(range(row["maps"].shape[0])))
+    places = places_of_chosen(query, "unit", binned.ids(row["unit_ids"], row["maps"].shape[0]), unit)
+    units = list(places)
     if len(units) > 1:
-        _draw_maps(canvas, row, {unit: f"Unit {unit}" for unit in units}, "Hz")
+        _draw_maps(canvas, row, {places[unit]: f"Unit {unit}" for unit in units}, "Hz")
         return
     path, rates = canvas.panels((7.6, 3.3), 1, 2)
     spikes = (Unit & session_of(row) & {"unit": units[0]}).fetch1("spike_times").load()
     _draw_path(path, _position_of(row), _PATH, spikes)
-    _draw_map(rates, row, units[0], "Rate (Hz)")
+    _draw_map(rates, row, places[units[0]], "Rate (Hz)")
     look.title(rates, f"Unit {units[0]}; grey is unvisited")
 
 
 def trace_maps(canvas: Canvas, query: Any, *, roi: int | None = None) -> None:
     row = _map_row(TraceMap, query)
-    places = {roi: place for place, roi in enumerate(row["rois"].load().tolist())}
-    rois, unit = _chosen(query, "roi", roi, list(places)), symbol(row["data_unit"])
+    places = places_of_chosen(query, "roi", row["rois"].load(), roi)
+    rois, unit = list(places), symbol(row["data_unit"])
     if len(rois) > 1:
         _draw_maps(canvas, row, {places[roi]: f"ROI {roi}" for roi in rois}, unit)
         return
@@ -90,14 +91,6 @@ def _map_row(table: Any, query: Any) -> Row:
     if not made:
         raise NothingToPlot("The session has no maps. They take a position, and `neurojoint populate`.")
     return series.one_row(with_default_params(made))
-
-
-def _chosen(query: Any, name: str, asked: int | None, mapped: list[int]) -> list[int]:
-    named = set(numbers_of(query, name) if name in query.primary_key else mapped)
-    chosen = [cell for cell in mapped if cell in named and asked in (None, cell)]
-    if not chosen:
-        raise UsageError(f"There is no map of {name} {min(named) if asked is None else asked}.")
-    return chosen
 
 
 def _position_of(row: Row) -> Row:

@@ -10,8 +10,8 @@ from matplotlib.lines import Line2D
 
 from neurojoint.plots import canvas as look
 from neurojoint.plots.canvas import Canvas, NothingToPlot, plain
-from neurojoint.plots.rows import Row, only_session
-from neurojoint.schemas.ephys import Channel, Probe, Unit
+from neurojoint.plots.rows import Row, chosen_ids, only_session, units_to_draw
+from neurojoint.schemas.ephys import Channel, Probe
 
 _MOST_PANELS, _MOST_GROUP_LABELS = 4, 24
 _PANEL_POINTS = 185  # about the width and the height that the sites take up
@@ -24,9 +24,11 @@ def layout(canvas: Canvas, query: Any) -> None:
     own = [name for name in ("probe", "channel") if name in query.primary_key]
     wanted = {tuple(row[name] for name in own) for row in query.proj().to_dicts()}
     channels = [row for row in (Channel & key).to_dicts() if tuple(row[name] for name in own) in wanted]
+    if (chosen := chosen_ids(query, "channel")) is not None:
+        channels = [row for row in channels if row["channel"] in chosen]
     if not channels:
         raise NothingToPlot("The source lists no channels.")
-    units = Counter(row["peak_channel"] for row in (Unit & key).proj("peak_channel").to_dicts())
+    units = Counter(row["peak_channel"] for row in units_to_draw(query)[0])
     bad = {row["channel"] for row in (Channel.Tag & key).to_dicts() if row["tag"].lower() == "bad"}
     regions = [name for name, _ in Counter(row["region"] for row in channels).most_common() if name]
     shades = dict(zip(regions, look.COLORS, strict=False))

@@ -1,6 +1,6 @@
 """One unit's spikes around trials or events, and their mean rate by condition."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from neurojoint.analysis.observation import ranges, spikes_within, with_rounding
 from neurojoint.errors import UsageError, unknown_name
 from neurojoint.plots import canvas as look
 from neurojoint.plots.canvas import Canvas, NothingToPlot, plain
-from neurojoint.plots.rows import Row, only_unit, spikes_and_observed
+from neurojoint.plots.rows import Row, chosen_ids, only_unit, spikes_and_observed
 from neurojoint.schemas.derived.inputs import activity, times, trials
 from neurojoint.schemas.session import EventType, Trial, session_of
 
@@ -78,7 +78,12 @@ def raster(
     if not unit["observed_duration"]:
         raise NothingToPlot(f"The source has no spike times of unit {unit['unit']}.")
     align, moments = _moments(key, align)
-    conditions = _conditions(key, moments, split_by)
+    if (chosen := chosen_ids(query, "trial")) is not None:
+        moments = replace(
+            moments, times=np.where(np.isin(moments.trials, list(chosen)), moments.times, np.nan)
+        )
+    if not (conditions := _conditions(key, moments, split_by)):
+        raise NothingToPlot(f"None of the chosen trials has a time of {align}.")
     train, observed = spikes_and_observed(unit)
     lost = activity.lost_with_probe(key, times.DEFAULT_EXCLUDE).get(unit["unit"], np.empty((0, 2)))
     invalid = np.vstack([times.excluded_intervals(key, times.DEFAULT_EXCLUDE), lost])
@@ -96,6 +101,9 @@ def raster(
         ax.axvline(0, color=look.INK, linewidth=0.7, linestyle=(0, (4, 3)))
         ax.set_xlim(start, stop)
     above.set_ylabel(("Trials" if align in times.TRIAL_TIMES else "Events") + ", grouped" * (len(lines) > 1))
+    if align in times.TRIAL_TIMES and len(lines) == 1:
+        ids = dict(enumerate(moments.trials[np.isfinite(moments.times)].tolist()))
+        above.yaxis.set_major_formatter(lambda row, _: str(ids.get(row, "")))
     above.tick_params(labelbottom=False)
     below.set(xlabel=f"Time from {plain(align)} (s)", ylabel="Rate (Hz) ± SEM")
     below.set_ylim(bottom=0)

@@ -1,5 +1,6 @@
 """Which session and which rows a restricted table stands for."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,9 @@ from neurojoint.analysis import intervals
 from neurojoint.analysis.observation import Observation
 from neurojoint.database.tables.series import one_row
 from neurojoint.errors import UsageError
+from neurojoint.queries.choosing import Choice
+from neurojoint.queries.counting import counted
+from neurojoint.queries.narrowing import holding, none_held
 from neurojoint.schemas.ephys import Unit
 from neurojoint.schemas.session import Session, session_of
 
@@ -32,9 +36,33 @@ def only_session(query: Any) -> Row:
     return dict(zip(("subject", "session"), found[0], strict=True))
 
 
-def numbers_of(query: Any, column: str) -> list[int]:
-    """The units, ROIs or the like that the rows name, in order."""
-    return sorted({row[column] for row in query.proj().to_dicts()})
+def chosen_ids(query: Any, axis: str) -> set[int] | None:
+    """The units, ROIs or the like that the rows name, or that a restriction chose within them."""
+    return Choice(query).ids(axis)
+
+
+def places_of_chosen(query: Any, axis: str, held: Iterable[int], asked: int | None = None) -> dict[int, int]:
+    """Of the ids along an axis of a stored array, the chosen ones with their places there."""
+    chosen = chosen_ids(query, axis)
+    if asked is not None:
+        chosen = {asked} if chosen is None else chosen & {asked}
+    places = {int(one): place for place, one in enumerate(held) if chosen is None or one in chosen}
+    if not places and chosen is not None:
+        raise UsageError(none_held(type(query).__qualname__, axis, chosen))
+    return places
+
+
+def row_holding(query: Any, axis: str) -> Row:
+    """The one row, which among several may be told by the channels or ROIs that were chosen."""
+    return one_row(holding(query, {axis: chosen_ids(query, axis)}))
+
+
+def units_to_draw(query: Any) -> tuple[list[Row], int]:
+    """Rows of Unit in which no spike counts twice, and how many chosen ones that leaves out."""
+    chosen = chosen_ids(query, "unit")
+    rows = [row for row in (Unit & only_session(query)).to_dicts() if chosen is None or row["unit"] in chosen]
+    kept = counted(rows)
+    return kept, len(rows) - len(kept)
 
 
 def with_default_params(query: Any) -> Any:
@@ -48,7 +76,7 @@ def with_default_params(query: Any) -> Any:
 def only_unit(query: Any) -> Row:
     """The Unit row that a row of Unit, or of a table below it, stands for."""
     key = only_session(query)
-    return one_row(Unit & key & [{"unit": unit} for unit in numbers_of(query, "unit")[:20]])
+    return one_row(Unit & key & [{"unit": unit} for unit in sorted(chosen_ids(query, "unit") or ())[:20]])
 
 
 def spikes_and_observed(unit: Row) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,15 @@ from neurojoint.errors import UsageError
 from neurojoint.plots import canvas as look
 from neurojoint.plots.canvas import Canvas, NothingToPlot, plain, symbol
 from neurojoint.plots.envelope import Envelope, envelope
-from neurojoint.plots.rows import Row, only_session, with_default_params
+from neurojoint.plots.rows import (
+    Row,
+    chosen_ids,
+    only_session,
+    places_of_chosen,
+    row_holding,
+    with_default_params,
+)
+from neurojoint.records.known_properties import SKIPPED_TAGS
 from neurojoint.schemas.derived.inputs import samples, voltage
 from neurojoint.schemas.ephys import Channel
 from neurojoint.schemas.session import samples_of, session_of
@@ -91,19 +99,23 @@ def _height(n_rows: int) -> float:
     return max(2.2, min(1.3 + 0.32 * n_rows, 14))
 
 
-def _chosen_channels(row: Row, channels: Channels) -> tuple[np.ndarray, list[str]]:
+def _chosen_channels(query: Any, row: Row, channels: Channels) -> tuple[np.ndarray, list[str]]:
     """Those asked for, or a few from across the recording that are not tagged Bad; and their labels."""
     key, held = session_of(row), row["channels"].load()
     if not len(held):
         raise NothingToPlot("The recording has no channels.")
+    if chosen_ids(query, "channel") is not None:
+        held = np.array(list(places_of_chosen(query, "channel", held)))
+        channels = look.spread(held, _MOST_ROWS) if channels is None else channels
+    regions = {found["channel"]: found["region"] for found in (Channel & key).proj("region").to_dicts()}
     if channels is None:
-        bad = [tag["channel"] for tag in (Channel.Tag & key).to_dicts() if tag["tag"].lower() == "bad"]
-        good = np.setdiff1d(held, bad)
+        skipped = [tag.lower() for tag in SKIPPED_TAGS]
+        bad = [tag["channel"] for tag in (Channel.Tag & key).to_dicts() if tag["tag"].lower() in skipped]
+        good = np.setdiff1d(np.intersect1d(held, list(regions)), bad)
         channels = look.spread(good if len(good) else held, _DEFAULT_ROWS)
     chosen = samples.asked_channels(held, channels)
     if len(chosen) > _MOST_ROWS:
         raise UsageError(f"A plot holds at most {_MOST_ROWS} channels. Choose some with channels.")
-    regions = {found["channel"]: found["region"] for found in (Channel & key).proj("region").to_dicts()}
     return chosen, [f"{plain(regions.get(channel) or '', 14)} · {channel}".lstrip(" ·") for channel in chosen]
 
 
@@ -115,7 +127,7 @@ def _lfp_row(query: Any, channels: Channels) -> Row:
         holders = [row for row in query.to_dicts() if np.isin(channels, row["channels"].load()).all()]
         if len(holders) == 1:
             return holders[0]
-    return series.one_row(query)
+    return row_holding(query, "channel")
 
 
 def lfp_and_spectrum(
@@ -127,7 +139,7 @@ def lfp_and_spectrum(
     channels: Channels = None,
 ) -> None:
     row = _lfp_row(query, channels)
-    chosen, labels = _chosen_channels(row, channels)
+    chosen, labels = _chosen_channels(query, row, channels)
     over_time, power = canvas.panels((11, max(_height(len(chosen)), 3.2)), 1, 2, width_ratios=(5, 2))
     colors = _channel_colors(len(chosen))
     with voltage.of_lfp(row).opened(chosen) as signal:
@@ -145,7 +157,7 @@ def lfp_traces(
     channels: Channels = None,
 ) -> None:
     row = _lfp_row(query, channels)
-    chosen, labels = _chosen_channels(row, channels)
+    chosen, labels = _chosen_channels(query, row, channels)
     (ax,) = canvas.panels((10, _height(len(chosen))))
     with voltage.of_lfp(row).opened(chosen) as signal:
         draw_stacked(ax, signal, labels, "Channel", row["data_unit"], start, stop)
@@ -154,7 +166,7 @@ def lfp_traces(
 
 def stored_spectrum(canvas: Canvas, query: Any, *, channels: Channels = None) -> None:
     row = _lfp_row(query, channels)
-    chosen, labels = _chosen_channels(row, channels)
+    chosen, labels = _chosen_channels(query, row, channels)
     (ax,) = canvas.panels((6, 3.6))
     density = row["density"].load()[:, samples.columns_of(row["channels"].load(), chosen)]
     lines = _draw_spectrum(ax, np.arange(len(density)) * row["frequency_step"], density, row["data_unit"])
@@ -211,8 +223,8 @@ def recording(
     stop: float | None = None,
     channels: Channels = None,
 ) -> None:
-    row = series.one_row(query)
-    chosen, labels = _chosen_channels(row, channels)
+    row = row_holding(query, "channel")
+    chosen, labels = _chosen_channels(query, row, channels)
     (ax,) = canvas.panels((10, _height(len(chosen))))
     with voltage.of_recording(row).opened(chosen) as signal:
         draw_stacked(ax, signal, labels, "Channel", row["data_unit"], start, stop)

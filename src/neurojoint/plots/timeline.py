@@ -12,7 +12,8 @@ from neurojoint.analysis import intervals
 from neurojoint.database.tables import series
 from neurojoint.plots import canvas as look
 from neurojoint.plots.canvas import Canvas, NothingToPlot, plain
-from neurojoint.plots.rows import Row, only_session
+from neurojoint.plots.rows import Row, chosen_ids, only_session
+from neurojoint.queries.counting import events_of_trials
 from neurojoint.schemas.ephys import Recording, Unit
 from neurojoint.schemas.imaging import Movie, Traces
 from neurojoint.schemas.session import Event, EventType, Position, Session, Trial
@@ -72,17 +73,18 @@ def timeline(canvas: Canvas, query: Any, *, start: float | None = None, stop: fl
 
 def _lanes(key: Row, query: Any) -> Iterator[Lane]:
     """Rows of Trial, EventType or Event stand for themselves; a session stands for all that it has."""
+    trials = None if isinstance(query, Event) else chosen_ids(query, "trial")
     if isinstance(query, Session):
         yield from _recorded_lanes(key)
     if isinstance(query, Session | Trial):
-        rows = (query if isinstance(query, Trial) else Trial & key).to_dicts()
+        rows = [row for row in (Trial & key).to_dicts() if trials is None or row["trial"] in trials]
         yield Lane("trial", f"trials ({len(rows):,})", _spans([(row["start"], row["stop"]) for row in rows]))
     if not isinstance(query, Trial):
         chosen = query if isinstance(query, Event) else Event & key
         if isinstance(query, EventType):
             chosen &= query.proj().to_dicts()
         times = defaultdict(list)
-        for row in chosen.proj("start", "stop").to_dicts():
+        for row in events_of_trials(chosen.proj("start", "stop", "trial").to_dicts(), key, trials):
             times[row["event_type"]].append((row["start"], row["stop"]))
         kinds = {row["event_type"]: row["kind"] for row in (EventType & key).to_dicts()}
         lanes = [

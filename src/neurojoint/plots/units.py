@@ -10,9 +10,9 @@ from neurojoint.analysis.observation import Observation, time_before
 from neurojoint.database.tables import series
 from neurojoint.plots import canvas as look
 from neurojoint.plots.canvas import Canvas, NothingToPlot, symbol
-from neurojoint.plots.rows import Row, numbers_of, only_session, only_unit
-from neurojoint.schemas.derived.inputs.activity import fetch_spikes
+from neurojoint.plots.rows import Row, only_session, only_unit, units_to_draw
 from neurojoint.schemas.ephys import Unit
+from neurojoint.schemas.session import Session
 
 _POOLED_BINS = 7  # of the 1,001 of a wide autocorrelogram
 _NEIGHBOURS = 7
@@ -96,11 +96,11 @@ def _draw_lags(ax: Axes, lags: np.ndarray, rates: np.ndarray) -> None:
 
 def firing(canvas: Canvas, query: Any, *, start: float | None = None, stop: float | None = None) -> None:
     """Each unit's rate over time, as a share of its own highest."""
-    key = only_session(query)
-    spikes = fetch_spikes(key)
-    trains = dict(zip(spikes.units, spikes.trains, strict=True))
-    observed = dict(zip(spikes.units, spikes.observed_intervals(), strict=True))
-    units = numbers_of(query, "unit") if "unit" in query.primary_key else spikes.units
+    rows, n_left_out = units_to_draw(query)
+    units, recorded = [row["unit"] for row in rows], (Session & only_session(query)).fetch1("recorded")
+    trains = {row["unit"]: row["spike_times"] for row in rows}
+    stored = {row["unit"]: recorded if row["observed"] is None else row["observed"] for row in rows}
+    observed = {unit: np.empty((0, 2)) if spans is None else spans.load() for unit, spans in stored.items()}
     covered = intervals.merge(np.vstack([np.empty((0, 2)), *(observed[unit] for unit in units)]))
     if not len(covered):
         raise NothingToPlot("The source has no spike times.")
@@ -117,6 +117,7 @@ def firing(canvas: Canvas, query: Any, *, start: float | None = None, stop: floa
         (ax,) = canvas.panels((11, float(np.clip(1.3 + 0.12 * len(units), 2, 4.5))))
         draw_heat_map(ax, rates, (first, last), units, "Time (s)")
     remark = "; grey is unobserved" if np.isnan(rates).any() else ""
+    remark += f"; without {n_left_out} of noise or of another sorting" * bool(n_left_out)
     look.title(ax, f"In bins of {edges[1] - edges[0]:.3g} s{remark}")
 
 

@@ -14,7 +14,9 @@ from neurojoint.database.tables.registry import OPERATIONS
 from neurojoint.errors import NeurojointError, UsageError
 
 # These work on a table's class as well as on an instance, as DataJoint's own methods do.
-supported_class_attrs.update({"where", "to_xarray", "plot", "annotate", "undo"})
+supported_class_attrs.update(
+    {"where", "to_xarray", "plot", "annotate", "undo", "to_frame", "collect", "around"}
+)
 
 
 class NotConnected(NeurojointError, AttributeError):

@@ -2,8 +2,11 @@
 
 import copy
 import difflib
+import functools
+import inspect
 import json
 import numbers
+import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -17,6 +20,8 @@ from datajoint.expression import QueryExpression
 
 from neurojoint.database.cascade import keys_sql
 from neurojoint.database.definitions import definition_of
+from neurojoint.database.tables.beyond import Beyond, beyond, leaves, names_in, settled
+from neurojoint.database.tables.registry import OPERATIONS
 from neurojoint.errors import UsageError, unknown_name
 
 
@@ -24,7 +29,14 @@ class Query(QueryExpression):
     """A table, or a join or subquery that begins with one."""
 
     _ignored_names: frozenset[str] = frozenset()
+    _beyond: tuple[Beyond, ...] = ()
     __objclass__ = object  # or help() asks DataJoint's own base classes for their key_source, and they raise
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        method = inspect.getattr_static(cls, "to_xarray", None)
+        if inspect.isfunction(method) and not hasattr(method, "narrows"):
+            setattr(cls, "to_xarray", _narrowing(method))  # noqa: B010
 
     @property
     def is_limited(self) -> bool:
@@ -35,16 +47,77 @@ class Query(QueryExpression):
         """`self & keys`, for many keys that have the same names."""
         return restricted(self, keys_sql(self.connection, keys) if keys else "1 = 0")
 
+    def to_frame(self, *names: str) -> Any:
+        """The selected rows as a pandas DataFrame of their key and these names.
+
+        Args:
+            *names: Columns, properties, upstream columns and scores, as `neurojoint query --columns` takes
+                them. By default the table's own columns, without arrays.
+
+        Example:
+            >>> nj.Unit.where("region=CA1").to_frame("species", "firing_rate")
+        """
+        with self.connection.snapshot():
+            return OPERATIONS["to_frame"](self, names)
+
+    def collect(
+        self,
+        what: Any,
+        params: str | None = None,
+        *,
+        trials: Any = None,
+        all_units: bool = False,
+        **options: Any,
+    ) -> Any:
+        """One DataArray of the selected units or ROIs, across sessions. A warning counts those that lack one.
+
+        Args:
+            what: A table with `to_xarray`, such as "RateMap", "PSTH" or "TrialTensor"; or "spike_times",
+                "waveform" or "autocorrelogram".
+            params: The parameter set; `default` unless given.
+            trials: Any restriction of Trial, for an array that has trials.
+            all_units: Whether spike times and waveforms include noise and other sortings.
+            **options: Arguments of the table's `to_xarray`, or the rest of its key, such as `event_type`.
+
+        Returns:
+            An array whose first dimension is `cell`, with the coordinates `subject`, `session` and `unit` or
+            `roi`. Where sessions differ in bins or trials, these are lined up by number and padded with NaN,
+            and a coordinate such as `x_of_cell` or `trial_of_cell` says which is which.
+
+        Example:
+            >>> nj.Unit.where("session=arena1", "region=CA1").collect("RateMap", params="default")
+        """
+        return OPERATIONS["collect"](self, what, params, trials, all_units, options)
+
+    def around(self, events: Any, window: tuple[float, float], *, at: str = "start", **options: Any) -> Any:
+        """Cuts one session's signal, such as LFP or traces, into windows of one length: (event, time, ...).
+
+        Args:
+            events: An event type, "trial_start" or "trial_stop"; rows of Event or Trial; or times in seconds.
+            window: Seconds from each event: the first to include, and the first to leave out.
+            at: Which time of an event: "start", "peak" or "stop".
+            **options: Further arguments of the table's `to_xarray`, such as `channels`.
+
+        Returns:
+            The nearest sample at each time, and NaN where nothing was recorded.
+
+        Example:
+            >>> (nj.LFP & {"session": "arena1", "params": "default"}).around("cue", (-0.1, 0.2), channels=[0])
+        """
+        return OPERATIONS["around"](self, events, window, at, options)
+
     def join(self, other: Any, *arguments: Any, **options: Any) -> Any:
         with _namesakes_explained(self, other):
-            return _as_query(super().join(other, *arguments, **options))
+            return _as_query(super().join(other, *arguments, **options), self, other)
 
     def make_subquery(self) -> Any:
-        return _as_query(super().make_subquery())
+        return _as_query(super().make_subquery(), self)
 
     def restrict(self, restriction: Any, semantic_check: bool = True) -> Any:
         # DataJoint ignores names that a table lacks, which turns a typo into "every row".
         attributes, ignored = self.heading.attributes, set()
+        restriction = list(restriction) if isinstance(restriction, Iterator) else restriction
+        whole = settled(restriction)
         for name, value in _pairs_in(restriction):
             if name in attributes:
                 _refuse_wrong_kind(attributes[name], value)
@@ -60,11 +133,13 @@ class Query(QueryExpression):
         if isinstance(restriction, Not) and isinstance(restriction.restriction, Mapping | AndList):
             # DataJoint writes NOT (a) AND (b) for the negation of several conditions.
             restriction = Not(AndList([restriction.restriction]))
-        with _namesakes_explained(self, restriction):
+        with _namesakes_explained(self, restriction), _missing_axes_explained():
             result = super().restrict(restriction, semantic_check)
-        if ignored:
+        if any(ignored or not attributes.keys() >= set(names_in(leaf)) for leaf in leaves(whole)):
+            entry = Beyond(whole, None if result is self else result.restriction[-1])
             result = copy.copy(result)
             result._ignored_names = self._ignored_names | ignored
+            result._beyond = (*self._beyond, entry)
         return result
 
     def to_dicts(
@@ -107,9 +182,39 @@ def restricted(query: Any, *conditions: str) -> Any:
     return result
 
 
-def _as_query(expression: Any) -> Query:
+def _as_query(expression: Any, *sources: Any) -> Query:
     expression.__class__ = Query
+    expression._beyond = tuple(Beyond(one.restriction) for source in sources for one in beyond(source))
     return expression
+
+
+def _narrowing(to_xarray: Callable[..., Any]) -> Callable[..., Any]:
+    """A table's `to_xarray` gives whole rows. This leaves out the units and the like that were not chosen."""
+
+    @functools.wraps(to_xarray)
+    def narrowed(self: Query, *arguments: Any, **options: Any) -> Any:
+        if not self._beyond:
+            return to_xarray(self, *arguments, **options)
+        return OPERATIONS["narrowed"](self, to_xarray, *arguments, **options)
+
+    vars(narrowed)["narrows"] = True
+    return narrowed
+
+
+@contextmanager
+def _missing_axes_explained() -> Iterator[None]:
+    """SQL text can name only a table's own columns."""
+    try:
+        yield
+    except dj.DataJointError as error:
+        if not (
+            match := re.fullmatch("Attribute `(unit|trial|channel|roi)` is not found in query.", str(error))
+        ):
+            raise
+        table = "ROI" if match[1] == "roi" else match[1].capitalize()
+        raise dj.DataJointError(
+            f'{error} To choose by it, restrict by (nj.{table} & "{match[1]} < 5").proj() or the like.'
+        ) from None
 
 
 def _pairs_in(restriction: Any) -> Iterator[tuple[str, Any]]:

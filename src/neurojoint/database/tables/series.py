@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import bisect
+import math
 import os
+import weakref
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -21,6 +23,9 @@ if TYPE_CHECKING:
 
 def one_row(query: Any) -> dict[str, Any]:
     """The only row of a restricted table, or an error that says how to narrow it."""
+    owner, fetched = getattr(query, "_fetched", (None, {}))
+    if owner and owner() is query:  # and not a copy that was restricted further
+        return dict(fetched)
     rows = query.to_dicts(limit=None if query._top else 20)
     name = type(query).__qualname__
     if not rows:
@@ -35,6 +40,12 @@ def one_row(query: Any) -> dict[str, Any]:
         raise UsageError(f"Several {name} rows match. Restrict by {column}, which takes the values {values}.")
     getattr(query, "_warn_if_outdated", lambda row: None)(rows[0])
     return rows[0]
+
+
+def with_row(query: Any, row: dict[str, Any]) -> Any:
+    """Gives a query the one row that it is known to select, which spares `one_row` asking for it."""
+    query._fetched = weakref.ref(query), row
+    return query
 
 
 def timing_columns(timing: Timing) -> dict[str, Any]:
@@ -96,7 +107,11 @@ def file_array(path: Path, layout: dict[str, Any], *, verify: bool = True) -> Fi
 
 
 def sample_window(timing: Timing, start: float | None, stop: float | None) -> slice:
-    """The samples from `start` up to but not including `stop`."""
+    """The samples from `start` up to but not including `stop`.
+
+    In regular time without a gap, a duration always gives one length. Where it is no whole number of
+    periods that is the next greater, so the last sample may lie just beyond `stop`.
+    """
     if start is None and stop is None:
         return slice(0, timing.n_samples)
     listed = timing.timestamps if timing.segments is None else timing.segments[:, 1]
@@ -105,13 +120,28 @@ def sample_window(timing: Timing, start: float | None, stop: float | None) -> sl
             "This series' times are unknown or out of order, so it cannot be cut by time. Fetch it whole."
         )
 
+    # A time that was meant to lie on a sample may have been rounded to just after it.
+    slack = 1e-9 + 2 * max(math.ulp(time) if time and math.isfinite(time) else 0 for time in (start, stop))
+
     def first_from(time: float) -> int:
         return bisect.bisect_left(
-            range(timing.n_samples), time, key=lambda sample: timing.times(sample, sample + 1)[0]
+            range(timing.n_samples), time - slack, key=lambda sample: timing.times(sample, sample + 1)[0]
         )
 
     first = 0 if start is None else first_from(start)
-    return slice(first, timing.n_samples if stop is None else max(first, first_from(stop)))
+    last = timing.n_samples if stop is None else max(first, first_from(stop))
+    if start is not None and stop is not None and timing.segments is not None and timing.rate:
+        stretch = np.searchsorted(timing.segments[:, 0], first, side="right") - 1
+        begins, ends = timing.intervals()[stretch] if timing.n_samples else (math.inf, -math.inf)
+        if begins - 1 / timing.rate < start <= stop <= ends + slack:
+            limit = int(np.append(timing.segments[:, 0], timing.n_samples)[stretch + 1])
+            last = min(first + samples_in(stop - start, timing.rate, slack), limit)
+    return slice(first, last)
+
+
+def samples_in(duration: float, rate: float, slack: float = 0.0) -> int:
+    """`slack` is the rounding error in seconds that the duration may have."""
+    return max(0, math.ceil((duration - slack) * rate - 1e-6))
 
 
 def read_scaled(
