@@ -27,7 +27,9 @@ def export(
     out: Annotated[
         Path, typer.Option(metavar="PATH", readable=False, help="The NWB file; with --where, the folder.")
     ],
-    session: Annotated[str | None, typer.Argument(help="Its name, or subject/name.")] = None,
+    session: Annotated[
+        str | None, typer.Argument(metavar="[SESSION]", help="A session's name, or subject/session.")
+    ] = None,
     where: Annotated[
         list[str] | None,
         typer.Option(metavar="CONDITION", help="In place of one session, all that match; repeatable."),
@@ -84,7 +86,7 @@ def _cohort(
     from neurojoint.export.dandi import destinations
     from neurojoint.schemas.session import Session
 
-    keys = (Session.where(*conditions) & ({"subject": subject} if subject else {})).proj().to_dicts()
+    keys = (Session().where(*conditions) & ({"subject": subject} if subject else {})).proj().to_dicts()
     if not keys:
         raise NeurojointError("No session matches. Try the conditions with `neurojoint query Session`.")
     if details.date and len(keys) > 1:

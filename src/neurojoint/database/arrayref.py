@@ -18,7 +18,7 @@ _BLOCK = 2**24
 class ArrayRef(NpyRef, NDArrayOperatorsMixin):
     """DataJoint's lazy array, except that slices read only what they need, and that it takes operators."""
 
-    __hash__ = object.__hash__  # type: ignore[assignment]
+    __hash__ = object.__hash__
 
     def __init__(self, stored: dict[str, Any], store: Any) -> None:
         self._meta, self._store = stored, store

@@ -102,7 +102,7 @@ def raster(
         ax.set_xlim(start, stop)
     above.set_ylabel(("Trials" if align in times.TRIAL_TIMES else "Events") + ", grouped" * (len(lines) > 1))
     if align in times.TRIAL_TIMES and len(lines) == 1:
-        ids = dict(enumerate(moments.trials[np.isfinite(moments.times)].tolist()))
+        ids: dict[float, int] = dict(enumerate(moments.trials[np.isfinite(moments.times)].tolist()))
         above.yaxis.set_major_formatter(lambda row, _: str(ids.get(row, "")))
     above.tick_params(labelbottom=False)
     below.set(xlabel=f"Time from {plain(align)} (s)", ylabel="Rate (Hz) ± SEM")

@@ -17,7 +17,8 @@ _MOST_SESSIONS_APART = 10  # of more, one query for all is quicker
 def to_frame(query: Any, names: Sequence[str]) -> pd.DataFrame:
     if not all(isinstance(name, str) for name in names):
         raise UsageError("to_frame takes names one by one, as in to_frame('species', 'firing_rate').")
-    choice, table, key = Choice(query), type(query), list(query.primary_key)
+    table: Any = type(query)
+    choice, key = Choice(query), list(query.primary_key)
     choice.refuse_unknown(table.__qualname__)
     query, names = choice.plain, [name.strip() for listed in names for name in listed.split(",")]
     if not (isinstance(query, Table) and key == list(definition_of(table).key)):

@@ -22,9 +22,11 @@ def narrowed(query: Any, to_xarray: Callable[..., Any], *arguments: Any, **optio
     call = signature.bind(rows, *arguments, **options)
     given = dict(call.arguments)
     if "channel" in chosen and "channels" in signature.parameters and given.get("channels") is None:
-        held = [one for row in rows.to_dicts() for one in row.get("channels", np.empty(0))]
+        stored = [int(one) for row in rows.to_dicts() for one in row.get("channels", np.empty(0))]
         # So that the others are not read.
-        call.arguments["channels"] = [one for one in dict.fromkeys(held) if one in chosen["channel"]] or None
+        call.arguments["channels"] = [
+            one for one in dict.fromkeys(stored) if one in chosen["channel"]
+        ] or None
     array = to_xarray(*call.args, **call.kwargs)
     offered = axes_of(array)
     choice.refuse_others(name, offered, harmless(offered, given) - array.attrs.keys() | _met(array, chosen))

@@ -56,7 +56,7 @@ def stack(pieces: Sequence[Piece], n_cells: int) -> xr.DataArray:
                 found[f"{name}_units"] = stacked([one and xr.Variable((), one) for one in units])
     attrs = {}
     for name in dict.fromkeys(name for piece in pieces for name in piece.array.attrs):
-        values = [piece.array.attrs.get(name) for piece in pieces]
+        values: list[Any] = [piece.array.attrs.get(name) for piece in pieces]
         if name in ("subject", "session") or any(map(np.ndim, values)):
             continue
         if len(set(values)) == 1:

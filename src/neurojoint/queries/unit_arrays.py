@@ -17,10 +17,8 @@ Arrays = Iterator[tuple[Row, xr.DataArray]]  # each with its session's key
 
 def spike_trains(units: list[Row], *, start: float | None = None, stop: float | None = None) -> Arrays:
     """A unit whose source has no spike times has no train, as opposed to an empty one."""
-    by_session, window = (
-        defaultdict(dict),
-        [-np.inf if start is None else start, np.inf if stop is None else stop],
-    )
+    by_session: dict[tuple, dict[int, np.ndarray]] = defaultdict(dict)
+    window = [-np.inf if start is None else start, np.inf if stop is None else stop]
     rows = (Unit().matching(units) & ["observed_duration > 0", "n_spikes > 0"]).proj("spike_times").to_dicts()
     for row in rows:
         train = row["spike_times"][:]
