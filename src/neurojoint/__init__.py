@@ -19,8 +19,9 @@ from neurojoint.errors import InputError, NeurojointError, UsageError  # noqa: F
 warnings.filterwarnings("ignore", "No datajoint.json found")
 
 _BESIDES_TABLES = """
-    __version__ InputError NeurojointError UsageError connect user_schema add_params ingest_sessions
-    populate_tables ConvertToNWB convert_data_to_nwb find_dir_to_convert extract_epochs to_pynapple
+    __version__ InputError NeurojointError UsageError connect user_schema user_table add_params
+    ingest_sessions populate_tables ConvertToNWB convert_data_to_nwb find_dir_to_convert extract_epochs
+    to_pynapple
 """
 
 
@@ -30,6 +31,10 @@ def __getattr__(name: str) -> Any:
             from neurojoint.lab import activation
 
             return getattr(activation, name)
+        case "user_table":
+            from neurojoint.queries.members import user_table
+
+            return user_table
         case "add_params":
             from neurojoint.schemas.catalog import add_params
 

@@ -38,7 +38,7 @@ def test_filters(lab, cli):
         == units("subject=m'1")
         == "m0 m1 m2"
     )
-    assert units("species=mus musculus") == units("subject=x' OR '1'='1") == ""
+    assert units("species==mus musculus") == units("subject=x' OR '1'='1") == ""
     assert units("region='=HYPERLINK(\"x\") 5% \\ \x1b[31m'") == "m0"
     assert units("region!=CA2", "subject=rat7") == "r0 r2"
     assert units("region=null") == units("quality=null") == "m2 r2"

@@ -29,6 +29,7 @@ from neurojoint.cli import (
     store,
     upkeep,
     user,
+    vocabulary,
 )
 from neurojoint.cli.output import say
 from neurojoint.errors import NeurojointError, UsageError, one_line
@@ -40,6 +41,7 @@ _COMMAND_MODULES = (
     annotate,
     populate,
     query,
+    vocabulary,
     plot,
     serve,
     params,

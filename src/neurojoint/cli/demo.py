@@ -5,12 +5,14 @@ import shlex
 import shutil
 import sys
 from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
+from neurojoint.cli.delete import _ask
 from neurojoint.cli.ingest import describe
-from neurojoint.cli.output import count, print_table, progress, say
-from neurojoint.errors import NeurojointError
+from neurojoint.cli.output import count, print_table, printable, progress, say
+from neurojoint.errors import NeurojointError, UsageError
 
 _CONDITIONS = ("region=CA1", "cell_type=Pyramidal Cell", "params=default", "subject=demo-rat1")
 _COLUMNS = ("session", "format", "unit", "n_spikes", "peak_rate", "spatial_information")
@@ -20,10 +22,13 @@ def register(app: typer.Typer) -> None:
     app.command()(demo)
 
 
-def demo() -> None:
+def demo(
+    remove: Annotated[bool, typer.Option("--remove", help="Delete the simulated sessions instead.")] = False,
+    yes: Annotated[bool, typer.Option("--yes", "-y", help="With --remove: do not ask.")] = False,
+) -> None:
     """Simulate a small lab in every format, ingest it, compute, and query it.
 
-    Its subjects' names begin with demo-. Repeating the command is safe.
+    Its subjects' names begin with demo-, and its sessions are marked as simulated. Repeating it is safe.
 
     Example: neurojoint demo
     """
@@ -31,6 +36,13 @@ def demo() -> None:
     from neurojoint.queries.selection import Selection
     from neurojoint.schemas import catalog
 
+    if remove:
+        with activation.unless_new(say):
+            activation.connect_existing()
+            _remove_simulated(yes)
+        return
+    if yes:
+        raise UsageError("--yes only applies with --remove.")
     _build_lab(activation.connect().settings.home / "demo")
     program = _program()
     where = " ".join(f"--where {shlex.quote(condition)}" for condition in _CONDITIONS)
@@ -43,6 +55,7 @@ def demo() -> None:
 def _build_lab(folder: Path) -> None:
     from neurojoint.ingest.run import ingest_sessions
     from neurojoint.populate.run import populate_tables
+    from neurojoint.schemas import catalog
     from neurojoint.simulate.lab import SESSIONS
 
     say(f"Simulating a lab in {folder}")
@@ -54,11 +67,33 @@ def _build_lab(folder: Path) -> None:
             )
             if report.error:
                 raise NeurojointError(report.error)
-            computed = populate_tables(subject=report.subject, session=report.session)
+            computed = populate_tables(
+                *catalog.computed_tables(), subject=report.subject, session=report.session
+            )
             if computed.errors:
                 raise NeurojointError(f"A job failed: {computed.errors[0]['error']} See `neurojoint status`.")
             say(f"{describe(report)}; {count(sum(computed.made.values()), 'job')} computed")
             update(advance=1)
+
+
+def _remove_simulated(yes: bool) -> None:
+    """A subject goes too, unless it has a real session."""
+    from neurojoint.lab.removal import Removal
+    from neurojoint.queries.selection import Selection
+    from neurojoint.schemas.session import Session, Subject
+
+    def confirm(preview: Any) -> bool:
+        print(printable("\n".join(preview.lines())), flush=True)
+        return yes or _ask(count(preview.n_rows, "row"))
+
+    sessions = Selection(Session, ["simulated=true"]).rows(["subject", "session"])
+    real = {row["subject"] for row in Selection(Session, ["simulated!=true"]).rows(["subject"])}
+    subjects = [{"subject": name} for name in sorted({key["subject"] for key in sessions} - real)]
+    for table, keys in ((Subject, subjects), (Session, [key for key in sessions if key["subject"] in real])):
+        if keys and Removal(table, keys, "simulated sessions", "cascade").run(confirm) is None:
+            raise NeurojointError("These were not deleted. Answer yes, or pass --yes, to go ahead.")
+    freeing = " `neurojoint gc` frees their arrays." * bool(sessions)
+    say(f"Deleted {count(len(sessions), 'simulated session')}.{freeing}")
 
 
 def _program() -> str:
@@ -74,7 +109,7 @@ def _print_next_steps(program: str) -> None:
         "show arena1": "one session",
         "query Unit --where 'species=Mus musculus'": "filter by any table upstream",
         "ingest /path/to/your/data": "your own recordings; then populate",
-        "delete --subject demo-rat1": "remove a demo animal",
+        "demo --remove": "delete the simulated sessions",
         "serve": "the web pages, at http://127.0.0.1:8000",
     }
     print("\nTry next:")

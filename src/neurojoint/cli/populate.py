@@ -71,7 +71,7 @@ def populate(
     except Stopped as stop:
         say("Stopped. Unfinished jobs stay in the queue.")
         raise typer.Exit(0 if watch else stop.exit_status) from None
-    if report.errors:
+    if report.errors or report.module_errors:
         raise typer.Exit(1)
 
 
@@ -101,11 +101,13 @@ def populate_and_tell(scope: Scope, *, watch: bool = False, **options: Any) -> P
     ]
     for entry in earlier[:_ERRORS_SHOWN]:
         say(f"Error, from before: {events.job_name(entry['table'], entry['key'])}: {entry['error']}")
+    for problem in report.module_errors:
+        say(f"Error: {problem}")
     if report.unfinished:
         say(f"{count(report.unfinished, 'job')} left to other workers; `neurojoint status` shows them.")
     if report.errors:
         say(f"{count(len(report.errors), 'job')} failed. `neurojoint status` lists the causes, and {_RETRY}.")
-    elif not (report.made or report.unfinished):
+    elif not (report.made or report.unfinished or report.module_errors):
         say("Nothing to compute.")
     return report
 
@@ -121,7 +123,7 @@ class _Narrator:
             case events.Queued(jobs):
                 self._update(total=self._ended + jobs, **({} if jobs else {"description": "No open jobs"}))
             case events.Started(table, key):
-                self._update(description=printable(f"{table} {key['subject']}/{key['session']}"))
+                self._update(description=printable(events.job_name(table, events.place_of(key))))
             case events.Made(table, key, seconds):
                 if self._each_job:
                     say(f"done  {events.job_name(table, key)} in {seconds:.2f} s")
@@ -140,6 +142,7 @@ class _Narrator:
 
 def _submit(scope: Scope, tasks: int, sbatch: str, *, workers: int, watch: bool, retry: bool) -> None:
     from neurojoint.populate import run, slurm
+    from neurojoint.populate.status import module_errors
 
     try:
         options = shlex.split(sbatch)
@@ -147,7 +150,10 @@ def _submit(scope: Scope, tasks: int, sbatch: str, *, workers: int, watch: bool,
         raise UsageError(f"--sbatch cannot be read ({error}). Check its quotes.") from None
     slurm.find_sbatch()
     connection, scope = run.prepare(scope, retry=retry, watch=watch)
-    surveys = [survey for _, survey in run.refresh(connection, scope, lambda event: None)]
+    seen = run.refresh(connection, scope, lambda event: None)
+    surveys, problems = [survey for _, survey in seen], module_errors(scope, seen)
+    for problem in problems:
+        say(f"Error: {problem}")
     if watch or any(survey.pending for survey in surveys):
         job = slurm.submit(connection, scope, tasks, options, workers=workers, watch=watch)
         print(job)
@@ -158,6 +164,7 @@ def _submit(scope: Scope, tasks: int, sbatch: str, *, workers: int, watch: bool,
         say("Nothing to compute, so nothing was submitted.")
     if failed := sum(len(survey.errors) for survey in surveys):
         say(f"{count(failed, 'job')} failed before. `neurojoint status` lists the causes, and {_RETRY}.")
+    if failed or problems:
         raise typer.Exit(1)
 
 
@@ -172,7 +179,9 @@ def status(as_json: AsJson = False) -> None:
     state = empty_status()
     with activation.unless_new(say):
         activation.connect_existing()
-        state = queue_status()
+        state = queue_status(with_modules=True)
+    for problem in state["module_errors"]:
+        say(f"Error: {problem}")
     if as_json:
         print_json(state)
         return

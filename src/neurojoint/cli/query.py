@@ -11,7 +11,8 @@ from neurojoint.cli.arguments import AsJson, OfSubject, SessionName
 from neurojoint.cli.output import count, print_csv, print_json, print_table, printable, say
 
 _WHERE_HELP = (
-    "name=value, or != < <= > >=; repeatable. The name is a column, a property, or one of a table upstream."
+    "name=value (through the vocabulary), == (as stored), ~ (CA*|DG), or != < <= > >=; repeatable. "
+    "The name is a column, a property, a score, or one of a table upstream."
 )
 
 
@@ -28,11 +29,15 @@ def register(app: typer.Typer) -> None:
 
 def query(
     table: Annotated[
-        str, typer.Argument(metavar="TABLE", help="Such as Session, Unit, Trial or RateMap.Unit.")
+        str, typer.Argument(metavar="TABLE", help="Such as Session, Unit, Trial, RateMap.Unit or your own.")
     ],
     where: Annotated[list[str] | None, typer.Option(metavar="CONDITION", help=_WHERE_HELP)] = None,
     columns: Annotated[
         list[str] | None, typer.Option(metavar="NAMES", help="What to print, comma-separated.")
+    ] = None,
+    sort: Annotated[
+        list[str] | None,
+        typer.Option("--sort", "--order-by", metavar="NAMES", help="Comma-separated; -name is descending."),
     ] = None,
     limit: Annotated[int | None, typer.Option(min=0, help="At most this many rows.")] = None,
     all_units: Annotated[bool, typer.Option("--all-units", help="Noise and every sorting too.")] = False,
@@ -44,20 +49,26 @@ def query(
     """
     from neurojoint.database.definitions import definition_of
     from neurojoint.lab import activation
+    from neurojoint.queries.conditions import listed_names
+    from neurojoint.queries.members import find_table
     from neurojoint.queries.selection import Selection
     from neurojoint.schemas import catalog
 
-    chosen = catalog.find_table(table)
-    asked = [name.strip() for listed in columns or [] for name in listed.split(",") if name.strip()]
-    asked = list(dict.fromkeys(asked))
-    names, rows = asked or list(definition_of(chosen).columns), []
+    asked, names, rows = listed_names(columns or []), [], []
     with activation.unless_new(say):
         activation.connect_existing()
-        selection = Selection(chosen, where or [], all_units=all_units)
+        selection = Selection(
+            find_table(table), where or [], all_units=all_units, sort=listed_names(sort or [])
+        )
         names = asked or selection.default_columns(for_reading=format is Format.table)
         rows = selection.rows(names, limit)
+        for line in selection.caveats(names).lines():
+            say(line)
         if left_out := selection.count_left_out():
             say(f"Left out, as noise or of another sorting: {count(left_out, 'row')}. --all-units has them.")
+    if not names:  # there is no database yet
+        own = definition_of(catalog.find_table(table)).columns
+        names = asked or list(own)
     if format is Format.json:
         print_json(rows)
     elif format is Format.csv:

@@ -49,6 +49,7 @@ MIGRATIONS: tuple[Migration, ...] = (
                 2, "Subject.Property", "SessionSource", "SessionSource.File", "Sorting", "Unit.Sorted"
             ),
             add_tables(2, "Annotation", "ResultInputs"),
+            add_tables(2, "Term", "Term.Synonym", "Term.Broader"),
             plain(_drop_lfp_queue),
             fill_in_batches(_sources_and_sortings),
             *(add_columns(2, table, "unit_ids") for table in _OF_UNITS),

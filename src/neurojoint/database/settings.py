@@ -2,6 +2,8 @@
 
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -40,6 +42,19 @@ class Settings:
     roots: dict[str, Path]
 
 
+_pinned: list[Settings] = []
+
+
+@contextmanager
+def pinned(settings: Settings) -> Iterator[None]:
+    """While it lasts, these are the settings whatever else is configured or asked for."""
+    _pinned.append(settings)
+    try:
+        yield
+    finally:
+        _pinned.pop()
+
+
 def home_folder() -> Path:
     if given := os.environ.get("NEUROJOINT_HOME"):
         return Path(given).expanduser().absolute()
@@ -50,6 +65,8 @@ def home_folder() -> Path:
 
 def load_settings(url: str | None = None) -> Settings:
     """The argument wins over the environment, which wins over `settings.toml` in the home folder."""
+    if _pinned:
+        return _pinned[-1]
     home = home_folder()
     saved = _read_file(home / "settings.toml")
     chosen = {
@@ -72,6 +89,21 @@ def load_settings(url: str | None = None) -> Settings:
         store = str(home / Path(store).expanduser())
     roots = {name: home / Path(folder).expanduser() for name, folder in saved.get("roots", {}).items()}
     return Settings(home=home, address=address, prefix=prefix, store=store or None, roots=roots)
+
+
+def own_modules() -> tuple[str, ...]:
+    """Those that hold the user's computed tables, each as a name to import or as an absolute path."""
+    folder = Path.cwd()
+    entries = os.environ.get("NEUROJOINT_MODULES", "").split(",")
+    if entries == [""]:
+        folder = home_folder()
+        entries = _read_file(folder / "settings.toml").get("modules", [])
+    return tuple(
+        dict.fromkeys(
+            str(folder / os.path.expanduser(entry)) if "/" in entry or entry.endswith(".py") else entry
+            for entry in filter(None, map(str.strip, entries))
+        )
+    )
 
 
 def parse_url(url: str) -> Address:
@@ -107,13 +139,18 @@ def _read_file(path: Path) -> dict[str, Any]:
     saved = read_toml(path)
     for name, value in saved.items():
         if name == "roots":
+            if isinstance(value, dict) and isinstance(value.get("modules"), list):
+                raise InputError(path, "modules stands below [roots]", "Move it above that line.")
             if not (isinstance(value, dict) and all(isinstance(folder, str) for folder in value.values())):
                 raise InputError(
                     path, "roots is not a table of folders", 'Write [roots], then name = "/folder".'
                 )
+        elif name == "modules":
+            if not (isinstance(value, list) and all(isinstance(entry, str) for entry in value)):
+                raise InputError(path, "modules is not a list of names", 'Write modules = ["~/tables.py"].')
         elif name not in _TEXT_SETTINGS:
             raise InputError(
-                path, str(unknown_name("setting", name, [*_TEXT_SETTINGS, "roots"])), "Correct it."
+                path, str(unknown_name("setting", name, [*_TEXT_SETTINGS, "modules", "roots"])), "Correct it."
             )
         elif not isinstance(value, str):
             raise InputError(path, f"{name} is not text", "Put its value in quotes.")

@@ -1,6 +1,7 @@
 """Brings a reader's record into the form that every format shares. Each change of substance gets a note."""
 
 import dataclasses
+from collections import Counter
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from neurojoint.ingest.checks import check_session
 from neurojoint.ingest.names import unique_keys
 from neurojoint.ingest.reader import Options, how_to_give
 from neurojoint.ingest.recorded import settle_recorded_time
+from neurojoint.records.placeholders import PLACEHOLDER_COLUMNS, is_placeholder
 from neurojoint.records.session import SEXES
 
 UNKNOWN_SUBJECT = "unknown"
@@ -39,6 +41,7 @@ def normalize(session: records.Session, options: Options) -> None:
         position.data = data[:, None] if data.ndim == 1 else data
     check_session(session)
     _apply_options(session, options)
+    _drop_placeholders(session)
     _sort_spikes(session)
     _name_sortings(session, options)
     _tidy_trials(session)
@@ -72,6 +75,20 @@ def _apply_options(session: records.Session, options: Options) -> None:
             session.notes.append(
                 f"{position.name}: kept in its own unit ({position.unit}) for lack of a scale. {remedy}"
             )
+
+
+def _drop_placeholders(session: records.Session) -> None:
+    dropped: Counter[tuple[str, str]] = Counter()
+    for item in (*session.channels, *session.units, *session.planes, *session.rois):
+        for name in PLACEHOLDER_COLUMNS:
+            if isinstance(text := getattr(item, name, None), str) and is_placeholder(text):
+                setattr(item, name, None)
+                dropped[name.replace("_", " "), text.strip()] += 1
+    session.notes += [
+        f"The {name} {text!r} is a placeholder, so it was left empty ({number} time(s))."
+        for (name, text), number in dropped.items()
+        if text
+    ]
 
 
 def _sort_spikes(session: records.Session) -> None:

@@ -6,6 +6,8 @@ from typing import Any
 from neurojoint.database import layout, metadata
 from neurojoint.database.connection import Connection
 from neurojoint.database.definitions import definition_of
+from neurojoint.queries import standard
+from neurojoint.queries.names import STANDARD_FIELDS
 from neurojoint.queries.selection import BOOKKEEPING
 from neurojoint.schemas import catalog
 from neurojoint.schemas.ephys import Channel, Unit, counts_sql
@@ -22,6 +24,7 @@ class _Join:
     table: Any
     columns: tuple[str, ...] = ()  # else all that hold plain values
     fixed: tuple[tuple[str, str], ...] = ()  # values for the rest of its key
+    is_new: bool = False  # whether its columns came after the first release
 
 
 _ANIMAL = _Join(Subject, ("species", "strain", "genotype", "sex"))
@@ -41,6 +44,8 @@ def _definitions(connection: Connection) -> dict[str, str]:
     types = connection.backend.joined_text_sql("c.trial_type")
     duration = "t.stop - t.start"
     return {
+        "vocabulary": standard.spellings_view(connection),
+        "broader_terms": standard.broader_view(connection, _spellings(connection)),
         "sessions": _select(
             connection, Session, [_Join(Subject)], **{name: count_of(table) for name, table in counts.items()}
         ),
@@ -49,11 +54,13 @@ def _definitions(connection: Connection) -> dict[str, str]:
         "trials": _select(
             connection,
             Trial,
-            [],
+            [_Join(Subject, ("species",), is_new=True), _Join(Session, ("subject",))],
             duration=duration,
             trial_types=f"(SELECT {types} FROM {Trial.Type.full_table_name} c WHERE {of_trial})",
+            correct=standard.correct_sql(connection, "t"),
+            standard_outcome=standard.outcome_sql(connection, "t"),
         ),
-        "events": _select(connection, Event, [_Join(EventType, ("kind",))], duration=duration),
+        "events": _select(connection, Event, [_Join(EventType, ("kind", "event_type"))], duration=duration),
         "rois": _select(
             connection, ROI, [_Join(ImagingPlane, ("plane_name", "region", "indicator")), _ANIMAL, _DAY]
         ),
@@ -63,10 +70,16 @@ def _definitions(connection: Connection) -> dict[str, str]:
     }
 
 
+def _spellings(connection: Connection) -> str:
+    return connection.quote(connection.schema_name(SUFFIX), "vocabulary")
+
+
 def _select(connection: Connection, table: Any, joins: list[_Join], **computed: str) -> str:
     quote = connection.quote
     columns = {name: f"t.{quote(name)}" for name in _plain_columns(table)}
     source = f"{table.full_table_name} t"
+    homes = dict.fromkeys(columns, table)  # the table whose spellings a column has
+    marks = {"simulated": standard.simulated_sql(connection, "t")} if table is Session else {}
     for index, join in enumerate(joins):
         shared = [name for name in definition_of(join.table).key if name in definition_of(table).columns]
         on = [f"j{index}.{quote(name)} = t.{quote(name)}" for name in shared]
@@ -75,7 +88,20 @@ def _select(connection: Connection, table: Any, joins: list[_Join], **computed: 
         for name in join.columns or _plain_columns(join.table):
             if name not in dict(join.fixed):
                 columns.setdefault(name, f"j{index}.{quote(name)}")
-    selected = ", ".join(f"{sql} AS {quote(name)}" for name, sql in (columns | computed).items())
+                homes[name] = join.table if name in shared or name not in homes else homes[name]
+        if join.table is Session:
+            marks["simulated"] = standard.simulated_sql(connection, f"j{index}")
+    terms = {}
+    for name in (name for name in STANDARD_FIELDS if name in columns):
+        meanings = standard.meanings_sql(connection, homes[name], name, _spellings(connection))
+        source += f" LEFT JOIN ({meanings}) of_{name} ON of_{name}.given = {columns[name]}"
+        terms[f"standard_{name}"] = f"of_{name}.standard"
+        if name == "region":
+            terms["hemisphere"] = "of_region.hemisphere"
+    # New columns go last, where they move none that a client counts on.
+    later = {name: columns.pop(name) for join in joins if join.is_new for name in join.columns}
+    listed = columns | computed | later | terms | marks
+    selected = ", ".join(f"{sql} AS {quote(name)}" for name, sql in listed.items())
     return f"SELECT {selected} FROM {source}"
 
 
@@ -91,8 +117,10 @@ def names(connection: Connection) -> list[str]:
 def drop_views(connection: Connection) -> None:
     """PostgreSQL alters no column that a view uses."""
     schema = connection.schema_name(SUFFIX)
-    for name in set(metadata.visible_tables(connection, schema)) & set(names(connection)):
-        connection.query(f"DROP VIEW {connection.quote(schema, name)}")
+    present = metadata.visible_tables(connection, schema)
+    for name in reversed(names(connection)):
+        if name in present:
+            connection.query(f"DROP VIEW {connection.quote(schema, name)}")
 
 
 def create_views(connection: Connection) -> None:

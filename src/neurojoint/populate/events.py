@@ -44,4 +44,9 @@ Listener = Callable[[Event], None]
 def job_name(table: str, key: dict[str, Any]) -> str:
     """Such as `LFP rat7/day1 (recording=raw, params=default)`."""
     rest = ", ".join(f"{name}={value}" for name, value in key.items() if name not in ("subject", "session"))
-    return f"{table} {key['subject']}/{key['session']}" + (f" ({rest})" if rest else "")
+    return " ".join(filter(None, (table, "/".join(place_of(key).values()), rest and f"({rest})")))
+
+
+def place_of(key: dict[str, Any]) -> dict[str, str]:
+    """The subject and the session of a job. That of a member's table may lack them."""
+    return {name: str(key[name]) for name in ("subject", "session") if name in key}

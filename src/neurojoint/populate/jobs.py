@@ -27,6 +27,7 @@ from neurojoint.schemas.workers import Crash
 MAX_CRASHES = 5
 _PRIORITY = 5  # DataJoint's default
 _PAGE = 50
+_NO_SESSION = "none"  # the version of a job that is not of one session
 _NOW = "CURRENT_TIMESTAMP(3)"
 _TO_PENDING = (
     f"status = 'pending', scheduled_time = {_NOW}, reserved_time = NULL, completed_time = NULL, "
@@ -73,6 +74,8 @@ class Survey:
     abandoned: list[Row] = field(default_factory=list)
     errors: list[Row] = field(default_factory=list)
     obsolete: list[Row] = field(default_factory=list)
+    open: list[Key] = field(default_factory=list)  # pending or running
+    problem: str | None = None  # why a member's table has no jobs
 
     @property
     def pending(self) -> int:
@@ -80,12 +83,26 @@ class Survey:
 
 
 class JobQueue:
+    is_own = False  # whether it is of a member's table
+
     def __init__(self, connection: Connection, name: str, scope: Scope) -> None:
         self.connection, self.name, self._scope = connection, name, scope
         self.table = catalog.find_table(name)()
         self._columns = list(self.table.key_source.primary_key)
         self._jobs = connection.quote(*catalog.job_table_name(self.table))
-        self._is_key = " AND ".join(f"{connection.quote(column)} = %s" for column in self._columns)
+        self._made = self.table.full_table_name
+
+    @property
+    def _is_key(self) -> str:
+        return " AND ".join(f"{self.connection.quote(column)} = %s" for column in self._columns)
+
+    @property
+    def _is_of_session(self) -> bool:
+        return {"subject", "session"} <= set(self._columns)
+
+    def run_job(self, key: Key) -> bool:
+        """Whether it stored a result."""
+        return self.table.run_job(self.as_dict(key))
 
     def as_dict(self, key: Key) -> dict[str, Any]:
         return dict(zip(self._columns, key, strict=True))
@@ -97,20 +114,22 @@ class JobQueue:
         """Only reads."""
         # Rows first: one whose job ends between the two reads then counts as done, not as abandoned.
         rows = {row.key: row for row in self._rows()}
-        held = self.connection.held_locks(
-            [self.lock_name(key) for key, row in rows.items() if row.status == "reserved"]
-        )
+        running = self._running([row for row in rows.values() if row.status == "reserved"])
         survey = Survey()
         for key, is_done in self._possible_jobs():
             if is_done:
                 survey.done += 1
-            elif (row := rows.pop(key, None)) is None:
+                continue
+            row = rows.pop(key, None)
+            if row is None or row.status != "ignore" and (row.status != "error" or row.is_outdated):
+                survey.open.append(key)
+            if row is None:
                 survey.unqueued.append(key)
             elif row.status == "pending":
                 survey.queued += 1
             elif row.status == "ignore":
                 survey.ignored += 1
-            elif row.status == "reserved" and self.lock_name(key) in held:
+            elif key in running:
                 survey.running.append(row)
             elif row.status == "success" or row.is_outdated:
                 survey.obsolete.append(row)
@@ -118,11 +137,13 @@ class JobQueue:
             else:
                 (survey.errors if row.status == "error" else survey.abandoned).append(row)
         survey.obsolete += [
-            row
-            for key, row in rows.items()
-            if row.status not in ("ignore", "success") and self.lock_name(key) not in held
+            row for key, row in rows.items() if row.status not in ("ignore", "success") and key not in running
         ]
         return survey
+
+    def _running(self, rows: list[Row]) -> set[Key]:
+        held = self.connection.held_locks([self.lock_name(row.key) for row in rows])
+        return {row.key for row in rows if self.lock_name(row.key) in held}
 
     def refresh(self) -> Survey:
         """Queues the new jobs, and drops the rows of those that are done or no longer possible."""
@@ -144,25 +165,35 @@ class JobQueue:
             f"UPDATE {self._jobs} AS j SET {_TO_PENDING} WHERE status = 'error' AND {self._in_scope('j')}"
         )
 
-    def next_keys(self) -> list[Key]:
+    def next_keys(self, limit: int = _PAGE) -> list[Key]:
         sql = (
             f"SELECT {self._listed()} FROM {self._jobs} AS j WHERE status = 'pending' "
             f"AND scheduled_time <= {_NOW} AND {self._in_scope('j')} "
-            f"ORDER BY priority, scheduled_time, {self._listed()} LIMIT {_PAGE}"
+            f"ORDER BY priority, scheduled_time, {self._listed()} LIMIT {limit}"
         )
         return list(self.connection.query(sql).fetchall())
 
     def reserve(self, key: Key, holder: Holder, account: str) -> bool:
         """The caller holds the job's lock. `version` takes the session's ingest id, by which an error is
         known to be out of date."""
-        named = self.as_dict(key)
+        named = {name: self.connection.literal(value) for name, value in self.as_dict(key).items()}
         changes = (
             f"status = 'reserved', reserved_time = {_NOW}, host = %s, pid = %s, connection_id = %s, "
-            f"{self.connection.quote('user')} = %s, version = COALESCE((SELECT ingest_id "
-            f"FROM {Session.full_table_name} AS s WHERE s.subject = %s AND s.session = %s), '')"
+            f"{self.connection.quote('user')} = %s, version = {self._version_sql(named)}"
         )
-        values = (*holder, account, named["subject"], named["session"])
-        return self._update(key, changes, values, "status = 'pending'", ())
+        return self._update(key, changes, (*holder, account), "status = 'pending'", ())
+
+    def _version_sql(self, key_sql: dict[str, str]) -> str:
+        if not self._is_of_session:
+            return f"'{_NO_SESSION}'"
+        same = " AND ".join(f"s.{name} = {self._as_text(key_sql[name])}" for name in ("subject", "session"))
+        return (
+            f"COALESCE((SELECT ingest_id FROM {Session.full_table_name} AS s WHERE {same}), '{_NO_SESSION}')"
+        )
+
+    def _as_text(self, sql: str) -> str:
+        """A member's table may have a column of that name with another type."""
+        return f"CONCAT({sql})" if self.is_own else sql
 
     def complete(self, key: Key, holder: Holder) -> None:
         self._forget_crashes(key)
@@ -203,10 +234,10 @@ class JobQueue:
             return message
 
     def _rows(self) -> list[Row]:
+        version = self._version_sql({name: f"j.{name}" for name in self._columns})
         sql = (
             "SELECT j.status, j.host, j.pid, j.connection_id, COALESCE(j.completed_time, j.reserved_time), "
-            f"j.error_message, j.version, (SELECT ingest_id FROM {Session.full_table_name} AS s "
-            f"WHERE s.subject = j.subject AND s.session = j.session), {self._listed('j')} "
+            f"j.error_message, j.version, {version}, {self._listed('j')} "
             f"FROM {self._jobs} AS j WHERE {self._in_scope('j')} ORDER BY {self._listed('j')}"
         )
         return [
@@ -220,11 +251,14 @@ class JobQueue:
         same = " AND ".join(f"{quote('t', column)} = {quote('k', column)}" for column in self._columns)
         # A subquery for each key is one index look-up, whatever the planner believes about a new table.
         sql = (
-            f"SELECT (SELECT 1 FROM {self.table.full_table_name} AS t WHERE {same} LIMIT 1), "
-            f"{self._listed('k')} FROM ({self.table.key_source.proj().make_sql()}) AS k "
+            f"SELECT (SELECT 1 FROM {self._made} AS t WHERE {same} LIMIT 1), "
+            f"{self._listed('k')} FROM ({self._key_source_sql()}) AS k "
             f"WHERE {self._in_scope('k')}"
         )
         return list({tuple(key): bool(found) for found, *key in self.connection.query(sql)}.items())
+
+    def _key_source_sql(self) -> str:
+        return self.table.key_source.proj().make_sql()
 
     def _listed(self, *alias: str) -> str:
         return ", ".join(self.connection.quote(*alias, column) for column in self._columns)
@@ -232,7 +266,9 @@ class JobQueue:
     def _in_scope(self, alias: str) -> str:
         wanted = {"subject": self._scope.subject, "session": self._scope.session}
         conditions = [
-            f"{alias}.{column} = {self.connection.literal(value)}"
+            f"{self._as_text(f'{alias}.{column}')} = {self.connection.literal(value)}"
+            if column in self._columns
+            else "FALSE"
             for column, value in wanted.items()
             if value is not None
         ]

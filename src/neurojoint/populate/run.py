@@ -4,7 +4,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from datajoint.errors import AccessError
@@ -14,10 +14,10 @@ from neurojoint.database.connection import Connection
 from neurojoint.errors import NeurojointError, UsageError
 from neurojoint.lab import activation, outdated
 from neurojoint.lab.changes import Outcome
-from neurojoint.populate import events
+from neurojoint.populate import events, own_jobs
 from neurojoint.populate.jobs import JobQueue, Survey
 from neurojoint.populate.scope import Scope
-from neurojoint.populate.status import error_entries
+from neurojoint.populate.status import error_entries, module_errors
 from neurojoint.populate.worker import Worker
 from neurojoint.schemas import catalog
 
@@ -27,6 +27,7 @@ class PopulateReport:
     made: dict[str, int]  # table -> jobs that this run finished
     errors: list[dict[str, Any]]  # of this run and earlier ones: table, key, error, host, failed_at
     unfinished: int  # jobs that other workers are running, or that are scheduled for later
+    module_errors: list[str] = field(default_factory=list)  # why some of the user's own tables were left out
 
 
 def populate_tables(
@@ -40,7 +41,8 @@ def populate_tables(
     """Computes what is missing, as `neurojoint populate` does.
 
     Args:
-        *tables: Classes or names, to which those that they need are added; by default all.
+        *tables: Classes or names, to which those that they need are added. By default all, with your own
+            from the modules that the settings name.
         subject: Only this subject.
         session: Only this session: its name, or `subject/session`.
         workers: How many processes to run.
@@ -58,7 +60,10 @@ def populate_tables(
     scope = Scope.of(tables, subject, session)
     for note in remove_outdated(scope).notes if renew else ():
         warnings.warn(note, stacklevel=2)
-    return run(scope, lambda event: None, workers=workers, retry=retry)
+    report = run(scope, lambda event: None, workers=workers, retry=retry)
+    for problem in report.module_errors:
+        warnings.warn(problem, stacklevel=2)
+    return report
 
 
 def remove_outdated(scope: Scope) -> Outcome:
@@ -86,15 +91,18 @@ def run(
         tell(event)
 
     connection, scope = prepare(scope, retry=retry, watch=watch)
+    for problem in scope.problems if watch else ():
+        tell(events.Notice(f"Error: {problem}"))
     with _explaining_refusals(connection):
         if workers == 1 and not (watch or supervise):
             surveys = Worker(connection, scope, listen, watch=False).run()
         else:
             surveys = _run_pool(connection, scope, listen, workers, watch)
     return PopulateReport(
-        made={name: made[name] for name in scope.tables if made[name]},
+        made={name: made[name] for name in (*scope.tables, *scope.own) if made[name]},
         errors=[entry for queue, survey in surveys for entry in error_entries(queue, survey)],
         unfinished=sum(survey.pending + len(survey.running) for _, survey in surveys),
+        module_errors=module_errors(scope, surveys),
     )
 
 
@@ -105,15 +113,14 @@ def prepare(scope: Scope, *, retry: bool, watch: bool) -> tuple[Connection, Scop
     scope = scope.resolved(must_exist=not watch)
     if retry:
         with _explaining_refusals(connection):
-            for name in scope.tables:
-                JobQueue(connection, name, scope).retry()
+            for queue in own_jobs.queues(connection, scope):
+                queue.retry()
     return connection, scope
 
 
 def refresh(connection: Connection, scope: Scope, tell: events.Listener) -> list[tuple[JobQueue, Survey]]:
     def look() -> list[tuple[JobQueue, Survey]]:
-        queues = [JobQueue(connection, name, scope) for name in scope.tables]
-        return [(queue, queue.refresh()) for queue in queues]
+        return [(queue, queue.refresh()) for queue in own_jobs.queues(connection, scope)]
 
     with _explaining_refusals(connection):
         return outages.patiently(look, lambda text: tell(events.Notice(text)))

@@ -34,7 +34,7 @@ def submit(
     result = subprocess.run(
         [find_sbatch(), *ours, *options],
         input=_script(scope, workers, watch),
-        env=_environment(connection),
+        env=_environment(connection, scope),
         capture_output=True,
         text=True,
     )
@@ -46,7 +46,7 @@ def submit(
 
 
 def _script(scope: Scope, workers: int, watch: bool) -> str:
-    command = [sys.executable, "-P", "-m", "neurojoint", "populate", *scope.tables]
+    command = [sys.executable, "-P", "-m", "neurojoint", "populate", *scope.tables, *scope.own]
     command += [f"--workers={workers}", "--watch" if watch else "--supervise"]
     names = {"subject": scope.subject, "session": scope.session}
     command += [f"--{option}={name}" for option, name in names.items() if name is not None]
@@ -57,9 +57,11 @@ def _script(scope: Scope, workers: int, watch: bool) -> str:
     )
 
 
-def _environment(connection: Connection) -> dict[str, str]:
+def _environment(connection: Connection, scope: Scope) -> dict[str, str]:
     """The password travels here or in the settings file, never in the script."""
     environment = os.environ | {"NEUROJOINT_HOME": str(connection.settings.home)}
+    if scope.modules and environment.get("NEUROJOINT_MODULES"):  # a task may start in another folder
+        environment["NEUROJOINT_MODULES"] = ",".join(scope.modules)
     if connection.settings.address is None:
         # By its socket, so that a node which shares the home folder never starts a second server in it.
         address = connection.address

@@ -4,16 +4,21 @@ import datetime
 from typing import Any
 
 from neurojoint.lab import activation, outdated
+from neurojoint.populate import own_jobs
 from neurojoint.populate.jobs import Holder, JobQueue, Survey
 from neurojoint.populate.presence import live_workers
 from neurojoint.populate.scope import Scope
+from neurojoint.schemas import catalog
 from neurojoint.schemas.session import Session
 
 
-def queue_status() -> dict[str, Any]:
-    """What `neurojoint status --json` prints. Times are ISO text in UTC."""
-    connection, scope = activation.current_connection(), Scope.of()
-    queues = [JobQueue(connection, name, scope) for name in scope.tables]
+def queue_status(*, with_modules: bool = False) -> dict[str, Any]:
+    """What `neurojoint status --json` prints. Times are ISO text in UTC. Without its module, a member's
+    table has only the jobs that some worker has queued."""
+    connection = activation.current_connection()
+    scope = Scope.of(() if with_modules else catalog.computed_tables()).resolved(must_exist=False)
+    queues = own_jobs.queues(connection, scope)
+    queues += own_jobs.queues_without_code(connection, queues)
     surveys = [(queue, queue.survey()) for queue in queues]
     running = {
         row.holder: {"table": queue.name, "key": queue.as_dict(row.key), "started_at": _utc(row.since)}
@@ -30,7 +35,12 @@ def queue_status() -> dict[str, Any]:
         ],
         "errors": [entry for queue, survey in surveys for entry in error_entries(queue, survey)],
         "outdated": outdated_entries(),
+        "module_errors": module_errors(scope, surveys),
     }
+
+
+def module_errors(scope: Scope, surveys: list[tuple[JobQueue, Survey]]) -> list[str]:
+    return [*scope.problems, *(survey.problem for _, survey in surveys if survey.problem)]
 
 
 def outdated_entries() -> list[dict[str, Any]]:
@@ -42,7 +52,7 @@ def outdated_entries() -> list[dict[str, Any]]:
 def empty_status() -> dict[str, Any]:
     """That of a database which has yet to be begun."""
     tables = [_counts(name, Survey()) for name in Scope.of().tables]
-    return {"sessions": 0, "tables": tables, "workers": [], "errors": [], "outdated": []}
+    return {"sessions": 0, "tables": tables, "workers": [], "errors": [], "outdated": [], "module_errors": []}
 
 
 def error_entries(queue: JobQueue, survey: Survey) -> list[dict[str, Any]]:

@@ -13,7 +13,7 @@ from neurojoint.database.connection import DATABASE_ERRORS, Connection
 from neurojoint.database.stopping import raise_if_stopped
 from neurojoint.database.store import StoreAway
 from neurojoint.errors import NeurojointError, one_line
-from neurojoint.populate import events
+from neurojoint.populate import events, own_jobs
 from neurojoint.populate.jobs import MAX_CRASHES, Holder, JobQueue, Key, Survey
 from neurojoint.populate.presence import present
 from neurojoint.populate.scope import Scope
@@ -29,6 +29,7 @@ class Worker:
         self._account: str | None = None  # known while this worker is listed
         self._in_hand: tuple[JobQueue, Key, Holder] | None = None
         self._had_store = False
+        self._told: set[str] = set()
         self._fruitless: Counter[tuple[str, Key]] = Counter()
 
     def run(self) -> list[tuple[JobQueue, Survey]]:
@@ -48,7 +49,7 @@ class Worker:
     def _work(self) -> list[tuple[JobQueue, Survey]]:
         self._account = None
         self._give_back()
-        queues = [JobQueue(self._connection, name, self._scope) for name in self._scope.tables]
+        queues = own_jobs.queues(self._connection, self._scope)
         with ExitStack() as listing:
             while True:
                 began = time.monotonic()
@@ -68,10 +69,16 @@ class Worker:
         raise_if_stopped()
         self._tell(events.Queued(sum(survey.pending + len(survey.running) for _, survey in surveys)))
         changed = False
-        for queue, survey in surveys:
+        for place, (queue, survey) in enumerate(surveys):
+            if survey.problem and self._watch and survey.problem not in self._told:
+                self._told.add(survey.problem)
+                self._tell(events.Notice(f"Error: {survey.problem}"))
             if survey.queued or survey.unqueued:
                 self._enlist(listing)
-                changed |= self._drain(queue)
+                if queue.is_own:
+                    changed |= self._take_ready(queue, survey, surveys[:place])
+                else:
+                    changed |= self._drain(queue)
         # Abandoned jobs come last, so that one which kills its worker holds up no other.
         return changed or self._recover(surveys)
 
@@ -109,6 +116,18 @@ class Worker:
                 took_any |= self._take(queue, key)
             earlier = keys
         return took_any
+
+    def _take_ready(self, queue: JobQueue, survey: Survey, earlier: list[tuple[JobQueue, Survey]]) -> bool:
+        """A member's make() may read any earlier table, so it waits for their open jobs on its session."""
+        busy = {_place(other, key) for other, seen in earlier for key in seen.open}
+        below = {place[:length] for place in busy for length in range(3)}
+        ready = {
+            key
+            for key in survey.open
+            if (place := _place(queue, key)) not in below and not busy & {(), place[:1]}
+        }
+        taken = [self._take(queue, key) for key in queue.next_keys(2**31) if key in ready]
+        return any(taken)
 
     def _take(self, queue: JobQueue, key: Key) -> bool:
         raise_if_stopped()
@@ -154,7 +173,7 @@ class Worker:
                 "changed. See the server's log."
             )
         self._fruitless[job] += 1
-        if made := queue.table.run_job(queue.as_dict(key)):
+        if made := queue.run_job(key):
             del self._fruitless[job]
         return made
 
@@ -163,6 +182,10 @@ class Worker:
             queue, key, holder = self._in_hand
             queue.give_back(key, holder)
             self._in_hand = None
+
+
+def _place(queue: JobQueue, key: Key) -> tuple[str, ...]:
+    return tuple(events.place_of(queue.as_dict(key)).values())
 
 
 def _explain(error: Exception) -> str:

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from neurojoint.database.definitions import definition_of
 from neurojoint.database.values import parse_value
 from neurojoint.errors import UsageError
-from neurojoint.queries.selection import Selection, _Field
+from neurojoint.queries.names import Field
+from neurojoint.queries.origins import Property
+from neurojoint.queries.selection import Selection, SortTerm
 
 
 @dataclass(frozen=True)
@@ -18,66 +19,40 @@ class Page:
     next: str | None  # the bookmark of the following page
 
 
-@dataclass(frozen=True)
-class _Term:
-    field: _Field
-    sql: str
-    descending: bool = False
-    nullable: bool = False
-
-
 class Pages(Selection):
-    """In key order, or by `sort` first: a name, with "-" before it for descending. Missing values come
-    last, and so do a property's values that are not numbers."""
-
     def __init__(
-        self, table: Any, conditions: Sequence[str] = (), columns: Sequence[str] = (), sort: str = ""
+        self, table: Any, conditions: Sequence[str] = (), columns: Sequence[str] = (), *sort: str
     ) -> None:
-        super().__init__(table, conditions)
+        super().__init__(table, conditions, sort=list(filter(None, sort)))
         self.columns = list(dict.fromkeys(columns)) or self.default_columns()
-        self._terms = [self._sort_term(sort)] if sort else []
-        for name in definition_of(table).key:
-            field = self._resolve(name)
-            self._terms.append(_Term(field, self._value_sql(field)[0]))
-
-    def _sort_term(self, sort: str) -> _Term:
-        name = sort.removeprefix("-")
-        field = self._resolve(name)
-        if field.column is None:
-            source = self._join_beside(field.source, field.part, ("name", field.name))
-            field = _Field(source, "value_number", definition_of(field.part).columns["value_number"])
-        elif field.part or field.column.kind in ("array", "json") or (field.column.max_length or 0) > 255:
-            raise UsageError(f"Rows cannot be sorted by {name}. Use another column.")
-        return _Term(field, self._value_sql(field)[0], name != sort, nullable=True)
 
     def containing(self, words: Sequence[str], names: Sequence[str]) -> None:
         """Keeps the rows in which each word occurs in one of these text columns, in any case."""
-        columns = [self._value_sql(self._resolve(name))[0] for name in names]
+        columns = [self._resolve(name).origins[0].sql for name in names]
         for word in words:
             literal = self._connection.literal(word)
             tests = (f"POSITION(LOWER({literal}) IN LOWER({column})) > 0" for column in columns)
-            self._conditions.append(f"({' OR '.join(tests)})")
+            self._further.append(f"({' OR '.join(tests)})")
 
     def having(self, table: Any) -> None:
         """Keeps the rows that some row of a table downstream refers to."""
-        key = ", ".join(definition_of(self._table).key)
-        own = ", ".join(f"t0.{name}" for name in definition_of(self._table).key)
-        self._conditions.append(f"({own}) IN (SELECT {key} FROM {table.full_table_name})")
+        self._further.append(
+            f"({self._key_sql('t0')}) IN (SELECT {self._key_sql()} FROM {table.full_table_name})"
+        )
 
     def drop_repeated_columns(self) -> None:
         """Of two names for one column, keeps the first."""
-        first: dict[_Field, str] = {}
+        first: dict[Field, str] = {}
         self.columns = [name for name in self.columns if first.setdefault(self._resolve(name), name) == name]
 
     def origin(self, name: str) -> str:
-        """The table that a name turned out to be of."""
-        field = self._resolve(name)
-        return (field.part or field.source.table).__qualname__
+        """The table that a name turned out to be of, or the tables."""
+        return " or ".join(dict.fromkeys(origin.table_name for origin in self._resolve(name).origins))
 
     def page(self, size: int, after: str | None = None) -> Page:
-        fields = [*map(self._resolve, self.columns), *(term.field for term in self._terms)]
         later = self._after_sql(self._read_bookmark(after)) if after else []
-        found = self._fetch(fields, f"{self._from_sql(*later)} ORDER BY {self._order_sql()} LIMIT {size + 1}")
+        fields = list(map(self._resolve, self.columns))
+        found = self._fetch(fields, [term.sql for term in self._terms], later, f" LIMIT {size + 1}")
         rows = [dict(zip(self.columns, row, strict=False)) for row in found[:size]]
         return Page(rows, _bookmark(found[size - 1][len(self.columns) :]) if len(found) > size else None)
 
@@ -86,24 +61,18 @@ class Pages(Selection):
         quote, listed = self._connection.quote, []
         for name in self.columns:
             field = self._resolve(name)
-            values = self._value_sql(field)
-            listed.append(
-                values[0] if field.column and field.name == name else f"{values[0]} AS {quote(name)}"
-            )
-            if field.column is None:
-                listed.append(f"{values[1]} AS {quote(f'{name} (text)')}")
+            first = field.origins[0]
+            if isinstance(first, Property):
+                number, text, *_ = field.number_and_text_sql() if field.origins[1:] else first.values_sql()
+                listed += [f"{number} AS {quote(name)}", f"{text} AS {quote(f'{name} (text)')}"]
+            else:
+                listed.append(first.sql + f" AS {quote(name)}" * (not first.sql.endswith(quote(name))))
         lines = [
             "SELECT " + ",\n       ".join(listed),
             self._from_sql(gap="\n"),
             f"ORDER BY {self._order_sql()};",
         ]
         return "\n".join(lines) % ()
-
-    def _order_sql(self) -> str:
-        return ", ".join(
-            f"{term.sql} IS NULL, " * term.nullable + term.sql + " DESC" * term.descending
-            for term in self._terms
-        )
 
     def _after_sql(self, values: list[Any]) -> list[str]:
         literals = [None if value is None else self._connection.literal(value) for value in values]
@@ -114,14 +83,14 @@ class Pages(Selection):
             else:
                 missing = f" OR {term.sql} IS NULL" * term.nullable
                 later = f"({self._beyond(term, value)}{missing} OR {term.sql} = {literal} AND {later})"
-        if any(term.nullable or term.field.column and term.field.column.choices for term in self._terms):
+        if any(term.nullable or term.column.choices for term in self._terms):
             return [later]
         # MySQL seeks in the index by the first form and PostgreSQL by the second.
         return [later, f"({', '.join(term.sql for term in self._terms)}) > ({', '.join(map(str, literals))})"]
 
-    def _beyond(self, term: _Term, value: Any) -> str:
+    def _beyond(self, term: SortTerm, value: Any) -> str:
         literal = self._connection.literal
-        if choices := term.field.column and term.field.column.choices:
+        if choices := term.column.choices:
             # MySQL sorts an enum by place but compares it as text.
             place = choices.index(value)
             rest = choices[:place] if term.descending else choices[place + 1 :]
@@ -141,9 +110,9 @@ def _bookmark(values: Sequence[Any]) -> str:
     return base64.urlsafe_b64encode(texts.encode()).decode().rstrip("=")
 
 
-def _typed(term: _Term, text: str | None) -> Any:
+def _typed(term: SortTerm, text: str | None) -> Any:
     if text is None and term.nullable:
         return None
-    if text is None or b"\0" in text.encode() or term.field.column is None:
+    if text is None or b"\0" in text.encode():
         raise ValueError(text)
-    return parse_value(term.field.column, text)
+    return parse_value(term.column, text)

@@ -1,82 +1,109 @@
-"""Filters and columns by name, across a table, its properties and the tables upstream of it."""
+"""Filters and columns by name, across a table, its properties and the tables around it."""
 
 from __future__ import annotations
 
-import json
-import re
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from neurojoint.database.definitions import Column, definition_of, master_of, parts_of
+from neurojoint.database.connection import Connection
+from neurojoint.database.definitions import Column, definition_of, master_of
+from neurojoint.database.layout import TableName
 from neurojoint.database.tables.expressions import restricted
-from neurojoint.database.values import BOOLEANS, parse_number, parse_value
-from neurojoint.errors import UsageError, unknown_name
+from neurojoint.errors import UsageError
+from neurojoint.queries import standard
+from neurojoint.queries.caveats import Caveats, IncompleteAnswer, Unjudged
+from neurojoint.queries.conditions import parse
+from neurojoint.queries.joins import score_tables  # noqa: F401
+from neurojoint.queries.members import Members, MemberTable
+from neurojoint.queries.names import Field, Names
+from neurojoint.queries.origins import Context, Labels, Property
 from neurojoint.schemas import catalog
 from neurojoint.schemas.ephys import Sorting, Unit, counts_sql
+from neurojoint.schemas.session import Session, Subject
 
-_CONDITION = re.compile(
-    r"\s*(?P<name>[^<>=!]+?)\s*(?P<operator>!=|<>|<=|>=|==|=|<|>)\s*(?P<value>.*?)\s*", re.DOTALL
-)
 BOOKKEEPING = ("source_hash", "source_stamp", "ingest_id", "ingest_version", "params_hash", "code_version")
 
 
-def condition_name(condition: str) -> str | None:
-    match = _CONDITION.fullmatch(condition)
-    return match["name"] if match else None
-
-
 @dataclass(frozen=True)
-class _Source:
-    """The selected table (alias t0), or another with the join that reaches it."""
-
-    table: Any
-    alias: str
-    child: _Source | None = None
-    link: tuple[tuple[str, str], ...] = ()
-    only: tuple[str, str] | None = None  # the column and value that leave one row for each of the child's
-
-
-@dataclass(frozen=True)
-class _Field:
-    source: _Source
-    name: str
-    column: Column | None = None  # None for a property
-    part: Any = None  # the property table, or a table of labels such as Trial.Type
+class SortTerm:
+    sql: str
+    column: Column
+    descending: bool = False
+    nullable: bool = False
 
 
 class Selection:
-    """A name means a column of the table, else of the nearest table upstream, else a property of either.
-    Failing those, it is a score computed for each row, such as a column of UnitMetrics for Unit, under the
-    default parameters or, as `name@params`, under others. `Table.name` picks the table. `name=null` asks
-    for a missing value, and `!=` keeps missing values."""
+    """A name means a column of the table, else of the nearest table upstream. Failing that, each row takes
+    the first that it has of: a property of either, a score computed for it (under the default parameters or,
+    as `name@params`, under others), and a standard column. Last come the columns of members' tables.
+    `Table.name` picks the table. `name=null` asks for a missing value, and `!=` keeps missing values.
 
-    def __init__(self, table: Any, conditions: Sequence[str] = (), *, all_units: bool = False) -> None:
-        self._table = table
-        self._connection = table().connection
-        self._sources = _upstream(table)
-        self._beside: list[_Source] = []
-        self._joined: set[str] = set()
-        self._conditions = [self._condition_sql(condition) for condition in conditions]
-        self._counted = None
-        if (master_of(table) or table) is Unit and not all_units:
-            self._counted = self._counted_sql(conditions)
-            self._conditions.append(self._counted)
+    Rows are in key order, or by `sort` first: names, with "-" before them for descending. Missing values
+    come last, and a property's numbers before its texts. `within` is a restriction of the table that the
+    caller applies, which `caveats` then keeps to."""
 
-    def _counted_sql(self, conditions: Sequence[str]) -> str:
+    def __init__(
+        self,
+        table: Any,
+        conditions: Sequence[str] = (),
+        *,
+        all_units: bool = False,
+        sort: Sequence[str] = (),
+        within: Any = None,
+    ) -> None:
+        self._table, self._within = table, within
+        self._context = Context(table, is_lasting=within is not None)
+        self._connection, self._resolve = self._context.connection, Names(self._context).resolve
+        self._key = definition_of(table).key
+        self._asked = list(map(parse, dict.fromkeys(conditions)))
+        self._tests = [self._resolve(one.name).test_sql(one) for one in self._asked]
+        self._further: list[str] = []
+        self._counted = self._counted_sql() if self._is_of_units() and not all_units else None
+        self._terms = [term for name in sort for term in self._sort_terms(name)]
+        self._terms += [
+            SortTerm(one.sql, one.column) for name in self._key for one in self._resolve(name).origins
+        ]
+
+    def _is_of_units(self) -> bool:
+        if isinstance(self._table, MemberTable):  # whose make() has run for every unit
+            return bool(self._context.source_of(Unit)) and set(definition_of(Unit).key) <= set(self._key)
+        return (master_of(self._table) or self._table) is Unit
+
+    def _counted_sql(self) -> str:
         """Noise and other sortings are left out, unless a condition is about them or names one unit."""
-        fields = [self._resolve(condition_name(condition) or "") for condition in conditions]
-        names = {field.name for field in fields if field.source.table in (Unit.Sorted, Sorting)}
-        is_one = any(re.fullmatch(r"\s*unit\s*==?[^=]+", condition) for condition in conditions)
+        origins = [self._resolve(one.name).origins[0] for one in self._asked]
+        names = {origin.name for origin in origins if origin.source.table in (Unit.Sorted, Sorting)}
+        is_one = any(
+            one.name == "unit" and one.operator[0] == "=" and not one.is_negated for one in self._asked
+        )
         return counts_sql(
             "t0", any_sorting=is_one or bool(names - {"unit_label"}), noise=is_one or "unit_label" in names
         )
+
+    def _sort_terms(self, sort: str) -> list[SortTerm]:
+        name = sort.removeprefix("-")
+        field = self._resolve(name)
+        first = field.origins[0]
+        if isinstance(first, Property):
+            columns, (number, text) = definition_of(first.part).columns, field.number_and_text_sql()
+            terms = [(number, columns["value_number"]), (f"LEFT({text}, 100)", columns["value_text"])]
+        elif (
+            isinstance(first, Labels)
+            or first.column.kind in ("array", "json", "blob")
+            or (first.column.max_length or 0) > 255
+        ):
+            raise UsageError(f"Rows cannot be sorted by {name}. Use another column.")
+        else:
+            terms = [(first.sql, first.column)]
+        return [SortTerm(sql, column, name != sort, nullable=True) for sql, column in terms]
 
     def count_left_out(self) -> int:
         """The rows that meet the conditions, but are of noise or of another sorting."""
         if self._counted is None:
             return 0
-        sql = self._from_sql().replace(self._counted, f"NOT {self._counted}")
+        sql = self._where_sql([*self._tests, *self._further, f"NOT {self._counted}"])
         return self._connection.query(f"SELECT count(*) {sql}").fetchone()[0]
 
     def default_columns(self, *, for_reading: bool = False) -> list[str]:
@@ -85,14 +112,12 @@ class Selection:
         return [
             column.name
             for column in columns
-            if not (for_reading and (column.kind in ("array", "json") or column.name in BOOKKEEPING))
+            if not (for_reading and (column.kind in ("array", "json", "blob") or column.name in BOOKKEEPING))
         ]
 
     def membership_sql(self) -> str:
         """A condition that holds for the selected rows, for use on the table itself."""
-        key = definition_of(self._table).key
-        inner = ", ".join(self._qualified(self._sources[0], name) for name in key)
-        return f"({', '.join(map(self._connection.quote, key))}) IN (SELECT {inner} {self._from_sql()})"
+        return f"({self._key_sql()}) IN (SELECT {self._key_sql('t0')} {self._from_sql()})"
 
     def count(self) -> int:
         return self._connection.query(f"SELECT count(*) {self._from_sql()}").fetchone()[0]
@@ -100,258 +125,143 @@ class Selection:
     def rows(
         self, columns: Sequence[str] = (), limit: int | None = None, offset: int = 0
     ) -> list[dict[str, Any]]:
-        """Plain values in key order. An array is given as its type and shape."""
+        """Plain values. An array is given as its type and shape."""
         names = list(dict.fromkeys(columns)) or self.default_columns()
-        fields = [self._resolve(name) for name in names]
-        order = ", ".join(self._qualified(self._sources[0], name) for name in definition_of(self._table).key)
         window = "" if limit is None else f" LIMIT {min(int(limit), 2**62)} OFFSET {int(offset)}"
-        found = self._fetch(fields, f"{self._from_sql()} ORDER BY {order}{window}")
+        found = self._fetch(list(map(self._resolve, names)), tail=window)
         return [dict(zip(names, row, strict=True)) for row in found]
 
-    def _fetch(self, fields: Sequence[_Field], tail: str) -> list[tuple]:
-        expressions = ", ".join(sql for field in fields for sql in self._value_sql(field))
-        found = self._connection.query(f"SELECT {expressions} {tail}").fetchall()
-        if not found:
+    def caveats(self, columns: Sequence[str] = ()) -> Caveats:
+        """What the conditions could not judge, and which of their names and these columns mix origins."""
+        blind = [self._resolve(one.name).blind_sql(one) for one in self._asked]
+        # A row that fails another condition would be no part of the answer in any case.
+        possible = [
+            f"({test} OR {sql})" if sql else test for test, sql in zip(self._tests, blind, strict=True)
+        ]
+        names = dict.fromkeys([*(one.name for one in self._asked), *columns])
+        return Caveats(
+            self._unjudged(blind, possible),
+            self._not_computed() if self._asked else {},
+            {name: shares for name in names if len(shares := self._shares(name, possible)) > 1},
+            self._count_simulated() if self._asked else 0,
+        )
+
+    def _unjudged(self, blind: list[str | None], possible: list[str]) -> list[Unjudged]:
+        doubts = [(one, sql) for one, sql in zip(self._asked, blind, strict=True) if sql]
+        if not doubts:
+            return []
+        is_of_sessions = {"subject", "session"} <= set(self._key)
+        counts = ", ".join(f"count(CASE WHEN {sql} THEN 1 END)" for _, sql in doubts)
+        rows = self._considered_sql(*possible, f"({' OR '.join(sql for _, sql in doubts)})")
+        found = self._connection.query(
+            f"SELECT {counts} {rows}{' GROUP BY t0.subject, t0.session' * is_of_sessions}"
+        )
+        unjudged = {
+            (one.name, one.is_negated): Unjudged(
+                one.written,
+                one.name,
+                sum(each),
+                sum(map(bool, each)) if is_of_sessions else None,
+                one.is_negated,
+            )
+            for (one, _), each in zip(doubts, zip(*found.fetchall(), strict=True), strict=False)
+            if any(each)
+        }
+        return list(unjudged.values())
+
+    def _shares(self, name: str, possible: list[str]) -> dict[str, int]:
+        """How many rows take the name's value from each of its origins."""
+        origins = self._resolve(name).origins
+        if len(origins) == 1:
+            return {}
+        cases = " ".join(f"WHEN {one.present_sql()} THEN {place}" for place, one in enumerate(origins))
+        others = [sql for one, sql in zip(self._asked, possible, strict=True) if one.name != name]
+        sql = f"SELECT CASE {cases} END, count(*) {self._considered_sql(*others)} GROUP BY 1"
+        counts = dict(self._connection.query(sql).fetchall())
+        return {one.description: counts[place] for place, one in enumerate(origins) if place in counts}
+
+    def _not_computed(self) -> dict[str, int]:
+        """For a table of results: the sessions in question that have a job to go."""
+        table: Any = None if isinstance(self._table, MemberTable) else master_of(self._table) or self._table
+        if table not in catalog.computed_tables():
+            return {}
+        jobs, quote = table().key_source.proj(), self._connection.quote
+        same = " AND ".join(f"r.{quote(name)} = t0.{quote(name)}" for name in jobs.primary_key)
+        tests = [f"NOT EXISTS (SELECT 1 FROM {table.full_table_name} r WHERE {same})"]
+        of_sessions = []
+        for condition, test in zip(self._asked, self._tests, strict=True):
+            origins = self._resolve(condition.name).origins
+            if condition.name in jobs.primary_key:
+                tests.append(test)
+            elif all(origin.source.table in (Session, Subject) for origin in origins):
+                of_sessions.append(condition.written)
+        tests.append(Selection(Session, of_sessions).membership_sql())
+        if self._within is not None and self._within.restriction:
+            if not self._within.restriction_attributes <= set(jobs.primary_key):
+                return {}
+            tests += [f"({one})" for one in self._within.restriction if "SELECT" not in one]
+        sql = f"SELECT DISTINCT subject, session FROM ({jobs.make_sql()}) t0 WHERE {' AND '.join(tests)}"
+        return {table.__name__: n} if (n := self._connection.query(sql).rowcount) else {}
+
+    def _count_simulated(self) -> int:
+        if not {"subject", "session"} <= set(self._key) or not self._context.source_of(Session):
+            return 0
+        is_simulated = standard.simulated_sql(self._connection, "d")
+        if len(self._context.distinct(f"{is_simulated} FROM {Session.full_table_name} d")) < 2:
+            return 0
+        sessions = f"SELECT subject, session FROM {Session.full_table_name} d WHERE {is_simulated}"
+        among = f"(t0.subject, t0.session) IN ({sessions})"
+        sql = f"SELECT count(*), count(CASE WHEN {among} THEN 1 END) {self._considered_sql(*self._tests)}"
+        total, simulated = self._connection.query(sql).fetchone()
+        return simulated if simulated < total else 0
+
+    def _fetch(
+        self, fields: Sequence[Field], also: Sequence[str] = (), further: Sequence[str] = (), tail: str = ""
+    ) -> list[tuple]:
+        """The fields' plain values, then those of the expressions in `also`."""
+        expressions = ", ".join([*(sql for field in fields for sql in field.values_sql()), *also])
+        sql = f"SELECT {expressions} {self._from_sql(*further)} ORDER BY {self._order_sql()}{tail}"
+        if not (found := self._connection.query(sql).fetchall()):
             return []
         by_expression = zip(*found, strict=True)
-        return list(zip(*(_plain_values(field, by_expression) for field in fields), strict=True))
+        return list(zip(*[field.plain(by_expression) for field in fields], *by_expression, strict=True))
+
+    def _key_sql(self, *alias: str) -> str:
+        return ", ".join(self._connection.quote(*alias, name) for name in self._key)
+
+    def _order_sql(self) -> str:
+        return ", ".join(
+            f"{term.sql} IS NULL, " * term.nullable + term.sql + " DESC" * term.descending
+            for term in self._terms
+        )
 
     def _from_sql(self, *further: str, gap: str = " ") -> str:
-        sql = f"FROM {self._table.full_table_name} t0"
-        for source in (*self._sources, *self._beside):
-            if source.child and source.alias in self._joined:
-                on = [
-                    f"{self._qualified(source.child, a)} = {self._qualified(source, b)}"
-                    for a, b in source.link
-                ]
-                if source.only:
-                    column, value = source.only
-                    on.append(f"{self._qualified(source, column)} = {self._connection.literal(value)}")
-                sql += f"{gap}LEFT JOIN {source.table.full_table_name} {source.alias} ON {' AND '.join(on)}"
-        conditions = [*self._conditions, *further]
-        return sql + (f"{gap}WHERE {f'{gap}AND '.join(conditions)}" if conditions else "")
+        return self._where_sql([*self._tests, *self._further, self._counted, *further], gap)
 
-    def _qualified(self, source: _Source, column: str) -> str:
-        return f"{source.alias}.{self._connection.quote(column)}"
-
-    def _resolve(self, name: str) -> _Field:
-        searches = [(name, self._sources)]
-        searches += [
-            (name.removeprefix(prefix), [source])
-            for source in self._sources
-            if name.startswith(prefix := source.table.__qualname__ + ".")
-        ]
-        for find in (_column_field, self._property_field):
-            for bare_name, sources in searches:
-                for source in sources:
-                    if field := find(source, bare_name):
-                        self._join(source)
-                        return field
-        if field := self._score_field(name):
-            return field
-        if name == "label" and any(source.table is Unit.Sorted for source in self._sources):
-            return self._resolve("unit_label")
-        raise unknown_name(f"column or property of {self._table.__qualname__}", name, self._known_names())
-
-    def _score_field(self, name: str) -> _Field | None:
-        full_name, _, params = name.partition("@")
-        table_name, _, column = full_name.rpartition(".")
-        found = [
-            (source, table)
-            for source in self._sources
-            for table in score_tables(source.table)
-            if table_name in ("", table.__qualname__) and column in definition_of(table).columns
-        ]
-        if len(found) > 1:
-            names = " or ".join(f"{table.__qualname__}.{column}" for _, table in found)
-            raise UsageError(f"Several tables have a column {column!r}. Write {names}.")
-        if not found:
-            return None
-        source, table = found[0]
-        known = [key["params"] for key in (master_of(table) or table).parameters.keys()]  # noqa: SIM118
-        if params and params not in known:
-            raise unknown_name(f"parameter set of {table.__qualname__}", params, known)
-        joined = self._join_beside(source, table, ("params", params or "default"))
-        return _Field(joined, column, definition_of(table).columns[column])
-
-    def _join_beside(self, source: _Source, table: Any, only: tuple[str, str]) -> _Source:
-        """Joins a table whose key is that of the source and one more column."""
-        for known in self._beside:
-            if (known.table, known.child, known.only) == (table, source, only):
-                return known
-        link = tuple((name, name) for name in definition_of(source.table).key)
-        self._beside.append(_Source(table, f"s{len(self._beside)}", source, link, only))
-        self._join(self._beside[-1])
-        return self._beside[-1]
-
-    def _join(self, source: _Source | None) -> None:
-        while source:
-            self._joined.add(source.alias)
-            source = source.child
-
-    def _property_field(self, source: _Source, name: str) -> _Field | None:
-        part = getattr(source.table, "Property", None)
-        if (
-            part
-            and self._connection.query(
-                f"SELECT 1 FROM {part.full_table_name} WHERE name = %s LIMIT 1", (name,)
-            ).rowcount
+    def _considered_sql(self, *tests: str) -> str:
+        """With these in place of the conditions."""
+        within = None
+        if self._within is not None and (
+            self._within.restriction or getattr(self._within, "is_limited", False)
         ):
-            return _Field(source, name, part=part)
-        return None
+            keys = f"SELECT {self._key_sql()} FROM ({self._within.proj().make_sql()}) w"
+            within = f"({self._key_sql('t0')}) IN ({keys})"
+        return self._where_sql([*tests, *self._further, self._counted, within])
 
-    def _known_names(self) -> Iterator[str]:
-        for source in self._sources:
-            yield from definition_of(source.table).columns
-            yield from _label_parts(source.table)
-            for table in score_tables(source.table):
-                yield from definition_of(table).columns
-            if part := getattr(source.table, "Property", None):
-                yield from (
-                    row[0]
-                    for row in self._connection.query(f"SELECT DISTINCT name FROM {part.full_table_name}")
-                )
-
-    def _part_sql(self, field: _Field) -> str:
-        """FROM and WHERE for the rows of the field's part table that belong to the outer row."""
-        quote = self._connection.quote
-        links = [
-            f"p.{quote(name)} = {self._qualified(field.source, name)}"
-            for name in definition_of(field.source.table).key
-        ]
-        if field.column is None:
-            links.append(f"p.name = {self._connection.literal(field.name)}")
-        return f"FROM {field.part.full_table_name} p WHERE {' AND '.join(links)}"
-
-    def _value_sql(self, field: _Field) -> list[str]:
-        if field.part is None:
-            return [self._qualified(field.source, field.name)]
-        if field.column is None:
-            values = ["p.value_number", "p.value_text", "p.value_array"]
-        else:
-            values = [self._connection.backend.joined_text_sql(f"p.{self._connection.quote(field.name)}")]
-        return [f"(SELECT {value} {self._part_sql(field)})" for value in values]
-
-    def _condition_sql(self, condition: str) -> str:
-        match = _CONDITION.fullmatch(condition)
-        if not match or "\0" in condition or match["value"][:1] in ("<", ">", "="):
-            raise UsageError(
-                f"Cannot read the condition {condition!r}. Write name=value, or use != < <= > >=."
-            )
-        field = self._resolve(match["name"])
-        operator = {"==": "=", "<>": "!="}.get(match["operator"], match["operator"])
-        text = match["value"]
-        quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
-        if text.lower() == "null":
-            if operator not in ("=", "!="):
-                raise UsageError(f"Cannot read the condition {condition!r}. Use = or != with null.")
-            present = self._holds(field, "TRUE" if field.part else f"{self._value_sql(field)[0]} IS NOT NULL")
-            return present if operator == "!=" else f"NOT ({present})"
-        test = self._comparison(
-            field, "=" if operator == "!=" else operator, text[1:-1] if quoted else text, quoted
-        )
-        if operator != "!=":
-            return self._holds(field, test)
-        return f"NOT {self._holds(field, test)}" if field.part else f"({test}) IS NOT TRUE"
-
-    def _holds(self, field: _Field, test: str) -> str:
-        return f"EXISTS (SELECT 1 {self._part_sql(field)} AND ({test}))" if field.part else f"({test})"
-
-    def _comparison(self, field: _Field, operator: str, text: str, quoted: bool) -> str:
-        literal = self._connection.literal
-        if field.column:
-            column = f"p.{self._connection.quote(field.name)}" if field.part else self._value_sql(field)[0]
-            value = parse_value(field.column, text)
-            if field.column.kind == "datetime" and len(text) <= len("2024-03-01"):
-                column, value = f"CAST({column} AS DATE)", value.date()  # a day means all of that day
-            return f"{column} {operator} {literal(value)}"
-        as_text = f"p.value_text {operator} {literal(text)}"
-        try:
-            number = int(BOOLEANS[text.lower()]) if text.lower() in ("true", "false") else parse_number(text)
-        except ValueError:
-            return as_text
-        as_number = f"p.value_number {operator} {literal(number)}"
-        if operator == "=":
-            return as_text if quoted else f"{as_number} OR {as_text}"
-        return f"{as_number} OR p.value_text = {literal('inf' if '>' in operator else '-inf')}"
+    def _where_sql(self, conditions: Sequence[str | None], gap: str = " ") -> str:
+        joined = f"{gap}AND ".join(filter(None, conditions))
+        return self._context.sql(gap) + f"{gap}WHERE {joined}" * bool(joined)
 
 
 def where(query: Any, conditions: Sequence[str]) -> Any:
     table = type(query)
-    return query & restricted(table(), Selection(table, conditions).membership_sql()).proj()
-
-
-def _upstream(table: Any) -> list[_Source]:
-    """Nearest first. A table that several paths lead to is reached by the first."""
-    sources = [_Source(table, "t0")]
-    for source in sources:
-        columns = definition_of(source.table).columns
-        if source.table is Unit and table is not Unit.Sorted:
-            link = tuple((name, name) for name in definition_of(Unit).key)
-            sources.append(_Source(Unit.Sorted, f"t{len(sources)}", source, link))
-        for parent in definition_of(source.table).parents:
-            is_optional = any(columns[name].nullable for name in parent.columns)
-            if all(parent.table is not known.table for known in sources) and not (
-                is_optional and source.child
-            ):
-                sources.append(
-                    _Source(parent.table, f"t{len(sources)}", source, tuple(parent.columns.items()))
-                )
-    return sources
-
-
-def score_tables(table: Any) -> list[Any]:
-    """The computed tables with a row for each row of this one, such as each unit, and each parameter set."""
-    key, computed = definition_of(table).key, catalog.computed_tables()
-    if len(key) <= 2 or table in computed:
-        return []
-    return [
-        other
-        for master in computed
-        for other in (master, *parts_of(master))
-        if sorted(definition_of(other).key) == sorted([*key, "params"])
-        and any(parent.table is table for parent in definition_of(other).parents)
-    ]
-
-
-def _label_parts(table: Any) -> dict[str, Any]:
-    """Part tables that only attach labels, such as Trial.Type, by the label's column."""
-    found = {}
-    for part in parts_of(table):
-        own = [name for name in definition_of(part).columns if name not in definition_of(table).key]
-        if len(own) == 1:
-            found[own[0]] = part
-    return found
-
-
-def _column_field(source: _Source, name: str) -> _Field | None:
-    if column := definition_of(source.table).columns.get(name):
-        return _Field(source, name, column)
-    if part := _label_parts(source.table).get(name):
-        return _Field(source, name, definition_of(part).columns[name], part)
-    return None
-
-
-def _plain_values(field: _Field, by_expression: Iterator[tuple]) -> Sequence[Any]:
-    values = next(by_expression)
-    if field.column is None:
-        return list(map(_property_value, values, next(by_expression), next(by_expression)))
-    convert: Any = {"bool": bool, "json": _decoded, "array": _array_summary}.get(field.column.kind)
-    return [None if value is None else convert(value) for value in values] if convert else values
-
-
-def _property_value(number: float | None, text: str | None, array: Any) -> Any:
-    if number is None:
-        return _array_summary(array) if text is None and array is not None else text
-    if text is not None:
-        return text == "true" if text in ("true", "false") else int(text)
-    return int(number) if number.is_integer() and abs(number) < 2**53 else number
-
-
-def _decoded(value: Any) -> Any:
-    return json.loads(value) if isinstance(value, str) else value
-
-
-def _array_summary(value: Any) -> str:
-    stored = _decoded(value)
-    return f"{stored['dtype']}[{', '.join(map(str, stored['shape']))}]"
+    if table not in catalog.all_tables():
+        if not isinstance(query.connection, Connection):
+            raise UsageError(
+                "where() needs a table in neurojoint's database. Declare it in nj.user_schema()."
+            )
+        table = Members(query.connection).required(TableName.of(query))
+    selection = Selection(table, conditions, within=query)
+    for line in selection.caveats().lines():
+        warnings.warn(line, IncompleteAnswer, stacklevel=4)
+    return query & restricted(table(), selection.membership_sql()).proj()

@@ -6,7 +6,7 @@ from neurojoint.database.definitions import master_of, parts_of
 from neurojoint.database.layout import TableName
 from neurojoint.database.tables.parameters import ParameterTable
 from neurojoint.errors import unknown_name
-from neurojoint.schemas import derived, ephys, imaging, log, session, workers
+from neurojoint.schemas import derived, ephys, imaging, log, session, vocabulary, workers
 from neurojoint.schemas.derived.base import Computed, ResultInputs
 
 # A line for each module of computed tables. Workers take them in this order.
@@ -31,6 +31,7 @@ SCHEMAS = {
     "imaging": imaging.schema,
     "derived": derived.schema,
     "log": log.schema,
+    "vocabulary": vocabulary.schema,
     TRANSIENT: workers.schema,
 }
 

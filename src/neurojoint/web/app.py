@@ -59,7 +59,7 @@ _PAGES: dict[str, tuple[str, Callable[[Asked], dict[str, Any]]]] = {
     "/units": ("units", finder.units),
     "/unit": ("unit", details.unit),
     "/roi": ("roi", details.roi),
-    "/jobs": ("jobs", lambda _: {"queue": queue_status()}),
+    "/jobs": ("jobs", lambda _: {"queue": queue_status(), "ours": catalog.public_tables()}),
     "/schema": ("schema", _tables),
 }
 

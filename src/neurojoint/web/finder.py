@@ -10,25 +10,44 @@ from typing import IO, Any
 from neurojoint.database.definitions import definition_of
 from neurojoint.errors import UsageError, unknown_name
 from neurojoint.fileio.csvtext import csv_cell
+from neurojoint.queries.conditions import condition_name
+from neurojoint.queries.joins import score_tables
 from neurojoint.queries.paging import Page, Pages
-from neurojoint.queries.selection import condition_name, score_tables
+from neurojoint.queries.vocabulary import Vocabulary
+from neurojoint.records.placeholders import PLACEHOLDER_COLUMNS, is_placeholder
 from neurojoint.schemas.ephys import Channel, Recording, Unit
 from neurojoint.schemas.imaging import ROI
 from neurojoint.schemas.session import Position, Session, Subject, Trial
 from neurojoint.web.asking import Asked, address, equals
 
 PAGE_SIZE = 50
-OPERATORS = (">", ">=", "<", "<=", "=", "!=")
+OPERATORS = (">", ">=", "<", "<=", "=", "!=", "==", "~")
 _CSV_ROWS = 20_000
 _MOST_CHOICES = 1000
 
-_SESSION_COLUMNS = ("subject", "session", "session_start", "format", "species", "recorded_duration")
+_SESSION_COLUMNS = (
+    "subject",
+    "session",
+    "session_start",
+    "format",
+    "species",
+    "recorded_duration",
+    "simulated",
+)
 _SEARCHED = ("subject", "session", "session_name", "session_description", "experimenter")
 _CONTENTS = {"units": Unit, "trials": Trial, "ROIs": ROI, "position": Position, "voltage": Recording}
 _COUNTED = {"channels": Channel, "units": Unit, "trials": Trial, "ROIs": ROI}
 
 _UNIT_FILTERS = {"subject": Subject, "species": Subject, "region": Unit, "cell_type": Unit}
 _UNIT_COLUMNS = ("subject", "session", "unit", "region", "cell_type", "n_spikes")
+_STANDARD_NAMES = {
+    **{
+        f"standard_{name}": "the vocabulary's term for it"
+        for name in ("species", "sex", "region", "cell_type")
+    },
+    "hemisphere": "left or right, where the region's spelling says",
+    "simulated": "whether the session is of the demo",
+}
 USUAL_SCORES = (
     "UnitMetrics.firing_rate",
     "UnitMetrics.refractory_violations",
@@ -55,6 +74,7 @@ def sessions(asked: Asked) -> dict[str, Any]:
     return {
         "choices": {name: _distinct(table, name) for name, table in filters.items()}
         | {"has": list(_CONTENTS)},
+        "caveats": pages.caveats().lines(),
         "counted": list(_COUNTED),
         "is_empty": not page.rows and not Session(),
         **listing("/", asked, page, pages.count()),
@@ -71,8 +91,17 @@ def _counts(table: Any, sessions: list[dict[str, Any]]) -> Counter[tuple[str, st
 
 
 def _distinct(table: Any, column: str) -> list[str]:
+    """The terms of the stored spellings with all their broader terms, and the spellings that say more."""
     sql = f"SELECT DISTINCT {column} FROM {table.full_table_name} WHERE {column} IS NOT NULL ORDER BY 1"
-    return [value for (value,) in table().connection.query(f"{sql} LIMIT {_MOST_CHOICES}")]
+    connection = table().connection
+    words, choices = Vocabulary.load(connection, column), set()
+    for (value,) in connection.query(f"{sql} LIMIT {_MOST_CHOICES}").fetchall():
+        if meaning := words.meaning(value):
+            choices |= words.around(meaning.term)
+            choices |= {value} if meaning.hemisphere or words.is_kind(value) else set()
+        elif not (column in PLACEHOLDER_COLUMNS and is_placeholder(value)):
+            choices.add(value)
+    return sorted(choices, key=lambda choice: (choice.lower(), choice))
 
 
 def listing(path: str, asked: Asked, page: Page, total: int) -> dict[str, Any]:
@@ -111,6 +140,7 @@ def units(asked: Asked) -> dict[str, Any]:
         return context | {"problem": str(error), "status": 400}
     return context | {
         "columns": {name: pages.origin(name) for name in pages.columns},
+        "caveats": pages.caveats(pages.columns).lines(),
         "csv": address("/units.csv", kept),
         "json": address(
             "/api/v1/rows/Unit",
@@ -158,7 +188,7 @@ def score_columns(table: Any) -> list[Any]:
 
 def _metric_names() -> dict[str, str]:
     """Each with a few words about it."""
-    names = {column.name: column.comment for column in score_columns(Unit)}
+    names = {column.name: column.comment for column in score_columns(Unit)} | _STANDARD_NAMES
     for table in score_tables(Unit):
         names |= {f"{table.__qualname__}.{column.name}": column.comment for column in score_columns(table)}
     # Steps from name to name in the index: DISTINCT would read the properties of every unit.

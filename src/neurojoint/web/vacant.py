@@ -20,7 +20,7 @@ def create_vacant_app(hosts: Hosts) -> FastAPI:
         if path == "/api/v1/status":
             return JSONResponse(empty_status())
         if path.startswith("/api/v1/rows/"):
-            return JSONResponse({"rows": [], "next": None})
+            return JSONResponse({"rows": [], "next": None, "caveats": None})
         if path in ("/", "/units", "/jobs", "/schema"):
             return HTMLResponse(_PAGE)
         return JSONResponse({"error": _TEXT}, 404)

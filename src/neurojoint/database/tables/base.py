@@ -141,6 +141,9 @@ class Table(Query, dj.Table):
             )
 
 
+dj.Table.where = Table.where  # for members' own tables
+
+
 def _snake_case(name: str) -> str:
     """Keeps acronyms whole: DataJoint would spell ROI as r_o_i."""
     return re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", name).lower()
