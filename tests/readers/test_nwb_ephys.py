@@ -166,7 +166,6 @@ def test_waveforms_that_cannot_be_volts(path):
         ("spike_times_index", [2, 5]),
         ("spike_times_index", [2, 1]),
         ("spike_times_index", [2]),
-        ("acg", [1.0]),
     ],
 )
 def test_inconsistent_tables_fail_the_session(path, name, values):

@@ -3,6 +3,10 @@
 # Of a session: (interval, 2) s of manipulations, which count even where their own events are not at hand.
 MANIPULATION_INTERVALS = "cell_metrics.general.excludeIntervals"
 
+# Of a session, as `column_descriptions.trials.choice`: what a property of its trials, units, channels or
+# rois means. Of an event type, as `column_descriptions.orientation`: what a property of its events means.
+COLUMN_DESCRIPTIONS = "column_descriptions"
+
 # Tags of a channel, in any case. No default picks a channel that has one of SKIPPED_TAGS.
 BAD = "Bad"  # an electrode that is broken or noisy
 AUXILIARY = "Auxiliary"  # no electrode: a sync line, an analog or digital input, an accelerometer

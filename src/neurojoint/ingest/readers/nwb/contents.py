@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import json
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -30,7 +32,11 @@ _CORE_BASES = {
     "CurrentClampStimulusSeries": "PatchClampSeries",
     "VoltageClampStimulusSeries": "PatchClampSeries",
     "GrayscaleImage": "Image",
+    "PoseEstimationSeries": "SpatialSeries",
 }
+FOLDERS = ("/acquisition", "/analysis", "/events", "/intervals", "/processing", "/scratch", "/stimulus")
+# What h5py raises for a damaged object, and NumPy for values that are not what NWB demands.
+_FLAWS = (InputError, OSError, KeyError, RuntimeError, ValueError, TypeError, IndexError)
 
 
 @dataclass(eq=False)
@@ -84,6 +90,28 @@ class Contents(SessionBuilder):
     def leave_out(self, path: str, reason: str) -> None:
         self.note(f"{path} was left out: {reason}.")
 
+    @contextmanager
+    def dispensable(self, path: str) -> Iterator[None]:
+        """A flaw met inside costs the records that were added inside, with a note, and not the session."""
+        lists = [one for one in vars(self.session).values() if isinstance(one, list)]
+        lengths = [len(one) for one in lists]
+        try:
+            yield
+        except _FLAWS as error:
+            if self.manifest or getattr(error, "errno", None):  # a failing disk says nothing of the file
+                raise
+            for one, length in zip(lists, lengths, strict=True):
+                del one[length:]
+            self.leave_out(
+                path, error.cause if isinstance(error, InputError) else f"it cannot be read ({error})"
+            )
+
+    def keep_details(self, path: str, values: dict[str, object]) -> None:
+        """Of an object that has no record of its own, as session properties named by its path."""
+        if not self.manifest:
+            values = values | {"description": hdf.text(values.get("description"))}
+            self.session.properties |= self.flatten({path.strip("/").replace("/", "."): values}, path)
+
     def properties(self, node: Node, values: dict[str, object]) -> Properties:
         """The object's properties: those of the manifest, else `values`."""
         if "properties" in node.entry:
@@ -122,6 +150,8 @@ class Contents(SessionBuilder):
             self._seen.add(hdf.identity(item))
             node = self._node(item, path, parent)
             if isinstance(item, h5py.Group):
+                if node is None and parent is None and path.startswith(FOLDERS):
+                    self.keep_details(path, hdf.attributes(item))
                 self._walk(item, path, node or parent)
 
     def _note_broken_link(self, path: str, link: h5py.ExternalLink) -> None:
@@ -134,7 +164,8 @@ class Contents(SessionBuilder):
         own_type = hdf.attribute(item, "neurodata_type")
         is_part = parent is not None and not parent.is_a("Images", "ProcessingModule")
         if isinstance(item, h5py.Dataset) and (is_part or (own_type is None and parent is None)):
-            if is_part or not path.startswith(("/analysis/", "/scratch/", "/acquisition/")):
+            is_metadata = path.startswith("/general/") or path.count("/") == 1
+            if is_part or is_metadata and hdf.is_small(item):
                 return None
         elif own_type is None and isinstance(item, h5py.Group):
             return None
@@ -165,7 +196,10 @@ class Contents(SessionBuilder):
 
         def parse(name: str, item: h5py.HLObject) -> None:
             if isinstance(item, h5py.Dataset) and not name.startswith(("core/", "hdmf-")):
-                json.loads(hdf.plain(item[()]), object_hook=collect)
+                try:
+                    json.loads(hdf.plain(item[()]), object_hook=collect)
+                except (ValueError, TypeError):
+                    self.leave_out(f"/specifications/{name}", "it is not JSON")
 
         if "specifications" in self.file:
             self.file["specifications"].visititems(parse)

@@ -1,16 +1,28 @@
 """Events, from every form that NWB has had for them."""
 
+import dataclasses
+import re
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from neurojoint.ingest.readers.nwb import hdf, sampling
+from neurojoint.ingest.readers.nwb import edges, hdf, sampling
 from neurojoint.ingest.readers.nwb.contents import Contents, Node
 from neurojoint.ingest.readers.nwb.tables import Table
 from neurojoint.records import EventSeries
 from neurojoint.records.behavior import EventKind
+from neurojoint.records.known_properties import ONLY_PROBE
 
-_STANDARD_KINDS: dict[str, EventKind] = {"/intervals/epochs": "epoch", "/intervals/invalid_times": "invalid"}
+INVALID_TIMES = "/intervals/invalid_times"
+_STANDARD_KINDS: dict[str, EventKind] = {"/intervals/epochs": "epoch", INVALID_TIMES: "invalid"}
+_LABEL_COLUMN = re.compile(
+    r"(\w+_)?(labels?|state|stage)|(state|event|epoch)_(name|type)|behaviou?r|tags", re.I
+)
+_STATE = re.compile(r"state|stage|sleep|scor", re.I)
+_MOST_LABELS = 32
+_NO_NUMBER = ("null", "none", "nan", "n/a", "")
 
 
 def read_interval_table(contents: Contents, node: Node) -> None:
@@ -20,11 +32,16 @@ def read_interval_table(contents: Contents, node: Node) -> None:
         if len(table):
             raise contents.damaged(f"the table {node.path} has no start_time")
         start = np.empty(0)
-    events = _from_table(node, table, start, table.take_times("stop_time"))
-    if node.path == "/intervals/epochs" and not node.entry and "tags" in events.columns:
-        contents.session.events += _by_tag(events)
-    else:
+    events = _from_table(contents, node, table, start, table.take_times("stop_time"))
+    if node.entry:
         contents.session.events.append(events)
+    elif node.path == INVALID_TIMES:
+        contents.session.events += _by_probe(contents, events)
+    elif events.kind == "epoch" and "tags" in events.columns:
+        tagged = _by_label(events, events.columns.pop("tags"), "epoch")
+        contents.session.events += [*tagged, *_labelled(events)]
+    else:
+        contents.session.events += [events, *_labelled(events)]
 
 
 def read_events_table(contents: Contents, node: Node) -> None:
@@ -34,7 +51,8 @@ def read_events_table(contents: Contents, node: Node) -> None:
         return
     duration = table.take_times("duration")
     stop = None if duration is None or np.isnan(duration).all() else start + duration
-    contents.session.events.append(_from_table(node, table, start, stop))
+    events = _from_table(contents, node, table, start, stop)
+    contents.session.events += [events, *([] if node.entry else _labelled(events))]
 
 
 def read_annotated_events(contents: Contents, node: Node) -> None:
@@ -62,7 +80,12 @@ def read_event_series(contents: Contents, node: Node) -> None:
         contents.leave_out(f"{node.path}/data", f"it has {len(values)} values for {timing.n_samples} events")
     elif values is not None:
         events.columns = _event_values(node, values, events.properties)
-    contents.session.events.append(events)
+    if (pairs := sampling.time_pairs(node)) is not None:
+        events.stop = pairs[:, 1]
+        events.properties.pop("end_times", None)
+    logged = np.asarray(events.columns.get("value", []))
+    parts = _labelled(events) or edges.of_logged_line(events.name, events.start, logged)
+    contents.session.events += [events, *parts]
 
 
 def read_interval_series(contents: Contents, node: Node) -> None:
@@ -72,7 +95,7 @@ def read_interval_series(contents: Contents, node: Node) -> None:
     )
     times = sampling.stated_timing(node, len(codes)).times()
     if len(times) != len(codes):
-        raise contents.damaged(f"{node.path} has {len(codes)} starts and stops for {len(times)} timestamps")
+        raise contents.damaged(f"it has {len(codes)} starts and stops for {len(times)} timestamps")
     rows = [
         (start, stop, code)
         for code in np.unique(np.abs(codes[codes != 0]))
@@ -125,10 +148,14 @@ def _event_values(node: Node, values: np.ndarray, properties: dict[str, Any]) ->
     return {"value": values}
 
 
-def _from_table(node: Node, table: Table, start: np.ndarray, stop: np.ndarray | None) -> EventSeries:
+def _from_table(
+    contents: Contents, node: Node, table: Table, start: np.ndarray, stop: np.ndarray | None
+) -> EventSeries:
     peak = table.take_times("peak_time") if node.entry else _peaks(table, start, stop)
     trial = table.take("trial_row") if node.entry else None
     columns: dict[str, Any] = table.take_rest()
+    if not node.entry:
+        columns = {name: _as_numbers(column) for name, column in columns.items()}
     if not node.entry and not np.array_equal(table.ids, np.arange(len(table))):
         columns.setdefault("source_id", table.ids)
     return EventSeries(
@@ -140,7 +167,7 @@ def _from_table(node: Node, table: Table, start: np.ndarray, stop: np.ndarray | 
         trial=None if trial is None else np.asarray(trial, dtype=np.int64),
         description=node.description,
         columns=columns,
-        properties=node.entry.get("properties", {}),
+        properties=table.meanings() | contents.properties(node, table.details() | {"description": None}),
     )
 
 
@@ -154,22 +181,80 @@ def _peaks(table: Table, start: np.ndarray, stop: np.ndarray | None) -> np.ndarr
     return None
 
 
-def _by_tag(epochs: EventSeries) -> list[EventSeries]:
-    """A type for each tag, such as `epochs/wake`, so that an analysis can be restricted to it."""
+def _as_numbers(column: Any) -> Any:
+    """The Allen Institute writes a column of numbers as text if one row has none, and that row as "null"."""
+    if (
+        isinstance(column, np.ndarray)
+        and column.dtype.kind == "O"
+        and column.ndim == 1
+        and "null" in column.tolist()
+    ):
+        with suppress(ValueError, AttributeError):
+            return np.array([np.nan if text.lower() in _NO_NUMBER else float(text) for text in column])
+    return column
+
+
+def _labelled(events: EventSeries) -> list[EventSeries]:
+    """Further types, such as `sleep/REM`, where a column names what each row is."""
+    for name in filter(_LABEL_COLUMN.fullmatch, events.columns):
+        labels = {label for cell in events.columns[name] for label in np.ravel(cell).tolist()}
+        if len(labels) <= _MOST_LABELS and all(isinstance(label, str) for label in labels):
+            is_state = (
+                events.stop is not None and events.kind == "event" and _STATE.search(f"{events.name} {name}")
+            )
+            parts = _by_label(events, events.columns[name], "state" if is_state else events.kind)
+            return [part for part in parts if part.name != events.name]
+    return []
+
+
+def _by_label(events: EventSeries, labels: Iterable[Any], kind: EventKind) -> list[EventSeries]:
+    """A type for each label, of which a row can have several. Rows without one keep the plain name."""
     rows_of: dict[str, list[int]] = {}
-    for row, tags in enumerate(epochs.columns.pop("tags")):
-        names = [f"{epochs.name}/{tag}" for tag in map(hdf.label, np.atleast_1d(tags)) if tag]
-        for name in dict.fromkeys(names or [epochs.name]):
+    for row, own in enumerate(labels):
+        names = [f"{events.name}/{label}" for label in map(hdf.label, np.atleast_1d(own)) if label]
+        for name in dict.fromkeys(names or [events.name]):
             rows_of.setdefault(name, []).append(row)
     return [
-        EventSeries(
+        dataclasses.replace(
+            events,
             name=name,
-            kind="epoch",
-            start=epochs.start[rows],
-            stop=None if epochs.stop is None else epochs.stop[rows],
-            peak=None if epochs.peak is None else epochs.peak[rows],
-            description=epochs.description,
-            columns={key: [column[row] for row in rows] for key, column in epochs.columns.items()},
+            kind=kind,
+            start=events.start[rows],
+            stop=None if events.stop is None else events.stop[rows],
+            peak=None if events.peak is None else events.peak[rows],
+            columns={key: [column[row] for row in rows] for key, column in events.columns.items()},
+            properties=dict(events.properties),
         )
         for name, rows in rows_of.items()
     ]
+
+
+def _by_probe(contents: Contents, invalid: EventSeries) -> list[EventSeries]:
+    """A row that is tagged with a probe's name or id, or with its only group, holds for that probe alone."""
+    session, probe_of = contents.session, {}
+    for number, probe in enumerate(session.probes):
+        groups = {channel.group for channel in session.channels if channel.probe == number}
+        for name in (probe.name, probe.properties.get("probe_id"), *(groups if len(groups) == 1 else ())):
+            probe_of[(hdf.label(name) or probe.name).lower()] = probe.name
+    columns = [
+        column
+        for name, column in invalid.columns.items()
+        if re.match("tags|probe|device|electrode_group", name)
+    ]
+    said = [
+        {(hdf.label(tag) or "").lower() for cell in row for tag in np.ravel(cell)}
+        for row in zip(*columns, strict=True)
+    ]
+    probes = [
+        [] if "all_probes" in tags else sorted({probe_of[tag] for tag in tags & probe_of.keys()})
+        for tags in said
+    ]
+    if not any(probes):
+        return [invalid]
+    parts = _by_label(invalid, probes, "invalid")
+    for part in (part for part in parts if part.name != invalid.name):
+        part.properties[ONLY_PROBE] = own = part.name.removeprefix(f"{invalid.name}/")
+        contents.note(
+            f"{len(part.start)} invalid interval(s) hold only for the probe {own}, as their tags say."
+        )
+    return parts

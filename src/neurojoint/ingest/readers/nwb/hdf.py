@@ -54,13 +54,24 @@ def field(group: h5py.Group, name: str) -> Any:
 
 
 def fields(group: h5py.Group, skip: tuple[str, ...] = ()) -> dict[str, Any]:
-    """All the small values of a group, without NWB's bookkeeping."""
+    """All the small values of a group and of its plain sub-groups, without NWB's bookkeeping."""
+    members = {name: group.get(name) for name in group if name not in skip}
+    values = attributes(group, skip) | {
+        name: plain(one[()]) for name, one in members.items() if is_small(one)
+    }
+    for name, member in members.items():
+        is_plain = isinstance(member, h5py.Group) and "neurodata_type" not in member.attrs
+        if is_plain and isinstance(group.get(name, getlink=True), h5py.HardLink) and member != group:
+            values[name] = fields(member)
+    return values
+
+
+def attributes(item: h5py.HLObject, skip: tuple[str, ...] = ()) -> dict[str, Any]:
     skip += ("neurodata_type", "namespace", "object_id", "help", "colnames")
-    names = [*group.attrs, *(name for name in group if _is_small(group.get(name)))]
-    return {name: field(group, name) for name in names if name not in skip}
+    return {name: attribute(item, name) for name in item.attrs if name not in skip}
 
 
-def _is_small(member: Any) -> bool:
+def is_small(member: Any) -> bool:
     return isinstance(member, h5py.Dataset) and n_bytes(member) <= 1 << 20 and member.dtype.names is None
 
 

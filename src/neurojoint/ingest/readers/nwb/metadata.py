@@ -6,17 +6,21 @@ from typing import Any
 import numpy as np
 
 from neurojoint.ingest.readers.nwb import hdf
-from neurojoint.ingest.readers.nwb.contents import Contents
+from neurojoint.ingest.readers.nwb.contents import FOLDERS, Contents
 from neurojoint.records import RawFile, Subject
 
 _SUBJECT_FIELDS = ("subject_id", "species", "strain", "genotype", "sex", "date_of_birth", "age")
 _DESCRIPTIVE_TYPES = ("LabMetaData", "OptogeneticStimulusSite", "IntracellularElectrode", "DeviceModel")
 _LATEST_PLACEHOLDER_YEAR = 1970
+_PLACED = (
+    *("session_description", "session_start_time", "timestamps_reference_time", ".specloc", "specifications"),
+    *("general", *(folder[1:] for folder in FOLDERS)),
+)
 
 
 def read_metadata(contents: Contents) -> None:
     file, session = contents.file, contents.session
-    general = hdf.fields(file["general"]) if "general" in file else {}
+    general = hdf.fields(file, skip=_PLACED) | (hdf.fields(file["general"]) if "general" in file else {})
     names = [name for name in np.ravel(general.pop("experimenter", "")) if hdf.text(name)]
     session.experimenter = "; ".join(names) or None
     session.description = hdf.text(hdf.field(file, "session_description"))
@@ -31,7 +35,7 @@ def read_metadata(contents: Contents) -> None:
     if entry := contents.manifest.get("session"):
         _restore(contents, entry)
     else:
-        session.properties = contents.flatten(general, "/general")
+        session.properties |= contents.flatten(general, "/general")
         _check_clock(contents)
 
 

@@ -6,17 +6,21 @@ from typing import Literal
 import h5py
 import numpy as np
 
+from neurojoint.fileio.filearrays import time_blocks
 from neurojoint.ingest.reader import how_to_give
 from neurojoint.ingest.readers.common import microvolts_per
 from neurojoint.ingest.readers.nwb import hdf, sampling
 from neurojoint.ingest.readers.nwb.contents import Contents, Node
-from neurojoint.ingest.readers.nwb.electrodes import channels_of
+from neurojoint.ingest.readers.nwb.electrodes import channels_of, names_an_input
 from neurojoint.records import FileArray, LazyArray, Recording, TimeSeries, Timing
+from neurojoint.records.known_properties import AUXILIARY
 
 _FASTEST_LFP = 2500.0  # Hz: the LF band of Neuropixels
 _LFP_NAME = re.compile(r"(?i:lfp)|LF(?![A-Z][A-Z])|(?<![A-Za-z])lf(?![a-z])")
 _SPIKE_BAND_NAME = re.compile(r"(?<![A-Z])AP(?![A-Z][A-Z])|(?<![A-Za-z])ap(?![a-z])")
 _FREQUENCY = re.compile(r"(\d*\.?\d+)[ \])]*(?:(k?)hz|(?=(?:[-–,]|to|and) *\d*\.?\d+[ \])]*k?hz))")
+_GAIN_COLUMN = "gain_to_uV"
+_MOST_VOLTS = 10.0  # a larger offset is in microvolts
 _MAINS = (50.0, 60.0)
 _HIGHEST_LOW_CORNER = 100.0  # Hz: a signal high-passed above this has no LFP left in it
 
@@ -29,6 +33,14 @@ def read_recording(contents: Contents, node: Node) -> None:
     array = _one_column(data) if data.ndim == 1 else hdf.in_file(data, transposed)
     timing = sampling.fit(contents, node, _timing(node, array.shape[0]), array.shape[0])
     gain, offset, unit = _scale(contents, node, data, array.shape[1])
+    if channels is not None and len(channels) == array.shape[1] and not node.entry:
+        _tag_inputs(contents, node, channels)
+        if unit == "uV" and contents.options.uv_per_unit is None:
+            gain, offsets = _with_electrodes(contents, node, data, channels, gain, offset)
+            offset = float(offsets[0])
+            if (offsets != offset).any():
+                contents.note(f"{node.path} has an offset for each channel, so it was copied, in microvolts.")
+                array, gain, offset = _in_microvolts(array, gain, offsets), 1.0, 0.0
     properties = sampling.series_properties(contents, node)
     reason = _why_no_recording(contents, node, array.shape, channels, timing)
     if reason is None and channels is not None:
@@ -109,14 +121,69 @@ def _scale(
     gain, offset = hdf.product(gain, microvolts), hdf.product(offset, microvolts)
     per_channel = node.item.get("channel_conversion")
     if per_channel is None:
-        if gain == 1e6 and (data.dtype.kind in "iu" or np.nanmax(np.abs(data[:8]), initial=0) > 10):
+        has_gains = any(_GAIN_COLUMN in channel.properties for channel in contents.session.channels)
+        is_large = gain == 1e6 and (data.dtype.kind in "iu" or np.nanmax(np.abs(data[:8]), initial=0) > 10)
+        if is_large and not (has_gains and data.dtype.kind in "iu"):
             contents.note(f"{node.path} was taken as volts, as the file says, but looks unscaled. {remedy}")
         return gain, offset, "uV"
     factors = [hdf.factor(value) for value in np.ravel(per_channel[()])]
     if len(factors) != n_columns or None in factors:
-        raise contents.damaged(f"{node.path} has {n_columns} channels, but no channel_conversion for each")
+        contents.note(
+            f"{node.path} has no channel_conversion for each channel, so its unit is unknown. {remedy}"
+        )
+        return 1.0, 0.0, "unknown"
     gains = np.array([hdf.product(gain, value or 0.0) for value in factors])
     return float(gains[0]) if (gains == gains[0]).all() else gains, offset, "uV"
+
+
+def _with_electrodes(
+    contents: Contents,
+    node: Node,
+    data: h5py.Dataset,
+    channels: np.ndarray,
+    gain: float | np.ndarray,
+    offset: float,
+) -> tuple[float | np.ndarray, np.ndarray]:
+    """The gain and each column's offset in µV. Those of raw samples may be in the electrodes' table."""
+
+    def column(name: str) -> np.ndarray | None:
+        values = [hdf.number(contents.session.channels[channel].properties.get(name)) for channel in channels]
+        return None if None in values or data.dtype.kind not in "iu" else np.array(values)
+
+    own = np.full(len(channels), offset)
+    if np.all(gain == 1e6) and (gains := column(_GAIN_COLUMN)) is not None:
+        contents.note(f"{node.path} has no conversion, so it was scaled by the electrodes' {_GAIN_COLUMN}.")
+        gain = float(gains[0]) if (gains == gains[0]).all() else gains
+    offsets = column("offset_to_uV")
+    if offsets is None and (offsets := column("offset")) is not None and np.abs(offsets).max() <= _MOST_VOLTS:
+        offsets = offsets * 1e6
+    if offsets is None or np.allclose(offsets, own, rtol=1e-5):
+        return gain, own
+    if offset or data.dtype.kind != "u" and not node.path.startswith("/acquisition/"):
+        contents.note(f"{node.path} keeps its own offset, which is not the one in the table of electrodes.")
+        return gain, own
+    contents.note(f"{node.path} has no offset of its own, so that in the table of electrodes was applied.")
+    return gain, offsets
+
+
+def _in_microvolts(
+    array: np.ndarray | LazyArray | FileArray, gain: float | np.ndarray, offsets: np.ndarray
+) -> LazyArray:
+    return LazyArray(
+        shape=array.shape,
+        dtype=np.dtype(np.float32),
+        blocks=lambda: ((block * gain + offsets).astype(np.float32) for block in time_blocks(array)),
+    )
+
+
+def _tag_inputs(contents: Contents, node: Node, channels: np.ndarray) -> None:
+    for channel in (contents.session.channels[number] for number in channels):
+        if (
+            not channel.region
+            and AUXILIARY not in channel.tags
+            and names_an_input(node.basename, channel.properties)
+        ):
+            channel.tags.append(AUXILIARY)
 
 
 def _why_no_recording(
@@ -128,15 +195,41 @@ def _why_no_recording(
         return f"its shape {shape} does not fit its {len(channels)} electrodes"
     if timing.segments is None:
         return "it has no steady sampling rate"
-    if node.entry or _says_lfp(node):
+    if node.entry:
+        return None
+    sites = [contents.session.channels[channel] for channel in channels]
+    if all(AUXILIARY in site.tags for site in sites):
+        return "its channels are auxiliary inputs, not electrodes"
+    if _says_lfp(node):
         return None
     if node.inside("FilteredEphys"):
         return "it is filtered to a band"
-    if _is_high_passed(hdf.text(hdf.attribute(node.item, "filtering")) or ""):
+    own_filter = hdf.text(hdf.attribute(node.item, "filtering"))
+    if _is_high_passed(own_filter or ""):
         return "it is high-pass filtered"
-    if _SPIKE_BAND_NAME.search(node.basename) and any(map(_says_lfp, contents.find("ElectricalSeries"))):
+    filters = {str(site.properties.get("filtering", "")) for site in sites if AUXILIARY not in site.tags}
+    if (timing.rate or 0) > _FASTEST_LFP and all(map(_is_high_passed, filters)):
+        if not own_filter:
+            return "the table of electrodes says that it is high-pass filtered"
+        contents.note(
+            f"The electrodes of {node.path} are said to be high-passed, but its own filtering counts."
+        )
+    if _SPIKE_BAND_NAME.search(node.basename) and {site.probe for site in sites} <= _probes_with_lfp(
+        contents
+    ):
         return "it is the spike band of a probe that records its LFP separately"
     return None
+
+
+def _probes_with_lfp(contents: Contents) -> set[int]:
+    probes: set[int] = set()
+    for node in filter(_says_lfp, contents.find("ElectricalSeries")):
+        selection = node.item.get("electrodes")
+        channels = None if selection is None else channels_of(contents, selection, selection[()])
+        probes.update(
+            contents.session.channels[channel].probe for channel in (() if channels is None else channels)
+        )
+    return probes
 
 
 def _is_high_passed(filtering: str) -> bool:

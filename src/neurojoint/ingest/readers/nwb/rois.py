@@ -1,5 +1,6 @@
 """Imaging planes and their ROIs. The first axis of a frame or mask is the row, which NWB calls x."""
 
+import re
 from typing import Any
 
 import h5py
@@ -11,7 +12,9 @@ from neurojoint.ingest.readers.nwb.contents import Contents, Node
 from neurojoint.ingest.readers.nwb.tables import Table
 from neurojoint.records import ROI, ImagingPlane
 
-_MEAN_IMAGE_NAMES = ("mean", "meanimg", "mean_image", "average", "average_image")
+_MEAN_IMAGE_NAMES = ("mean", "meanimg", "mean_image", "meanimage", "average", "average_image")
+_PLACE = re.compile(r"_?(?:chan(?:nel)?|plane)_?\d+")
+_CLEAR_CONTRAST = 0.5  # standard deviations of an image
 
 
 class Imaging:
@@ -21,6 +24,9 @@ class Imaging:
         self._contents, self._cicada, self._session = contents, cicada, contents.session
         self._planes: dict[tuple[int, int], int] = {}
         self._rois: dict[tuple[int, int], np.ndarray] = {}
+        self._unturned: set[int] = set()  # planes whose pixel masks NeuroConv left across its images
+        writers = [self._session.properties.get(name) for name in ("source_script", "was_generated_by")]
+        self._is_neuroconv = "neuroconv" in str(writers).lower()
         for node in contents.find("ImagingPlane"):
             self._read_plane(node)
         for node in contents.find("ImageSeries"):
@@ -28,7 +34,8 @@ class Imaging:
             if plane is not None and not contents.manifest and self._session.planes[plane].shape is None:
                 self._session.planes[plane].shape = frame_shape(node, cicada)
         for node in contents.find("PlaneSegmentation"):
-            self._read_segmentation(node)
+            with contents.dispensable(node.path):
+                self._read_segmentation(node)
         if contents.manifest.get("session", {}).get("roi_order"):
             self._restore_order(contents.manifest["session"]["roi_order"])
 
@@ -42,14 +49,55 @@ class Imaging:
 
     def read_image(self, node: Node) -> None:
         planes, image = self._session.planes, node.item
-        fitting = [index for index, plane in enumerate(planes) if plane.shape in (None, image.shape)]
+        shapes = (None, image.shape, image.shape[::-1])
+        fitting = [index for index, plane in enumerate(planes) if plane.shape in shapes]
+        fitting = [
+            index for index in fitting if _place_in(planes[index].name) == _place_in(node.basename)
+        ] or fitting
         is_summary = node.path.startswith("/processing/") and image.ndim == 2 and len(fitting) == 1
         if not (node.entry or is_summary):
             self._contents.leave_out(node.path, "it is an image that belongs to no one imaging plane")
             return
-        images = planes[node.entry["plane"] if node.entry else fitting[0]].images
-        name = "mean" if node.name.lower() in _MEAN_IMAGE_NAMES and not node.entry else node.name
-        images[node.path.lstrip("/") if name in images else name] = image[()]
+        plane = planes[node.entry["plane"] if node.entry else fitting[0]]
+        is_mean = _PLACE.sub("", node.name.lower()) in _MEAN_IMAGE_NAMES and not node.entry
+        name = "mean" if is_mean and "mean" not in plane.images else node.name
+        name = node.path.lstrip("/") if name in plane.images else name
+        plane.images[name] = image[()]
+        if not node.entry:
+            details = hdf.attributes(image) | {"description": node.description}
+            plane.properties |= self._contents.flatten({"images": {name: details}}, node.path)
+
+    def align_images(self) -> None:
+        """Turns the images of a plane that lie across its masks: by their shape, else by where the cells
+        are bright, else by the writer's habit."""
+        for number, plane in enumerate(self._session.planes):
+            masks = [
+                roi.pixels for roi in self._session.rois if roi.plane == number and roi.pixels is not None
+            ]
+            pixels = np.vstack([np.empty((0, 2), np.int64), *masks])
+            open_to_doubt = {}
+            for name, image in plane.images.items():
+                fits, fits_turned = (
+                    _holds(shape, plane, pixels) for shape in (image.shape, image.shape[::-1])
+                )
+                if fits and fits_turned:
+                    open_to_doubt[name] = image
+                elif fits_turned:
+                    self._turn(plane, name, "only that fits the masks")
+            if not open_to_doubt or not len(pixels):
+                continue
+            gain = np.mean(
+                [_brightness(one.T, pixels) - _brightness(one, pixels) for one in open_to_doubt.values()]
+            )
+            for name in open_to_doubt:
+                if gain > _CLEAR_CONTRAST:
+                    self._turn(plane, name, "only then are the cells bright")
+                elif number in self._unturned and gain >= -_CLEAR_CONTRAST:
+                    self._turn(plane, name, "NeuroConv writes images across its pixel masks")
+
+    def _turn(self, plane: ImagingPlane, name: str, why: str) -> None:
+        plane.images[name] = np.ascontiguousarray(plane.images[name].T)
+        self._contents.note(f"The image {name!r} of {plane.name} was transposed: {why}.")
 
     def _read_plane(self, node: Node) -> None:
         node.done = True
@@ -81,6 +129,7 @@ class Imaging:
         if plane is None:
             plane = len(self._session.planes)
             self._session.planes.append(ImagingPlane(name=node.name))
+        table.keep_meanings("rois")
         segmentation = node.name if node.entry else self._segmentation_name(node)
         rois = [ROI(plane=plane, segmentation=segmentation, source_id=i) for i in table.take_source_ids()]
         self._add_masks(node, table, rois, self._session.planes[plane])
@@ -139,10 +188,14 @@ class Imaging:
         """Writers disagree about x, so the frame's shape decides where it can."""
         fits = plane.shape is None or bool((points < plane.shape).all())
         fits_swapped = plane.shape is None or bool((points[:, ::-1] < plane.shape).all())
-        swap = fits_swapped if fits != fits_swapped else self._cicada.puts_column_in_x()
+        # NeuroConv turns a movie's frames, but not the pixel masks.
+        is_turned = self._is_neuroconv and plane.shape is not None
+        swap = fits_swapped if fits != fits_swapped else is_turned or self._cicada.puts_column_in_x()
+        if self._is_neuroconv and not swap:
+            self._unturned.update(n for n, one in enumerate(self._session.planes) if one is plane)
         why = "only that fits the frame" if fits != fits_swapped else "it is NWB's first axis"
         if swap and fits == fits_swapped:
-            why = "this generation of CICADA writes it so"
+            why = f"{'NeuroConv' if is_turned else 'this generation of CICADA'} writes it so"
         self._contents.note(
             f"In the pixel masks of {node.path}, x was taken as the {'column' if swap else 'row'}: {why}."
         )
@@ -165,6 +218,20 @@ class Imaging:
         places = np.r_[positions, len(positions) : len(self._session.rois)].astype(np.int64)
         self._session.rois = [self._session.rois[index] for index in np.argsort(places)]
         self._rois = {table: places[rois] for table, rois in self._rois.items()}
+
+
+def _place_in(name: str) -> list[str]:
+    """The channel and plane that NeuroConv puts into names, as in MeanImageChan1Plane0."""
+    return [part.replace("_", "") for part in _PLACE.findall(name.lower())]
+
+
+def _holds(shape: tuple[int, ...], plane: ImagingPlane, pixels: np.ndarray) -> bool:
+    return plane.shape in (None, shape) and bool(((pixels >= 0) & (pixels < shape)).all())
+
+
+def _brightness(image: np.ndarray, pixels: np.ndarray) -> float:
+    values = np.nan_to_num(image.astype(np.float64))
+    return float(values[tuple(pixels.T)].mean() / (values.std() or 1.0))
 
 
 def frame_shape(movie: Node, cicada: Cicada) -> tuple[int, int] | None:

@@ -10,6 +10,7 @@ from neurojoint.ingest.readers.nwb.contents import Contents, Node
 from neurojoint.records import Properties, Timing
 
 _MAX_EXPLICIT_TIMES = 1 << 22
+_MAX_PROPERTY_BYTES = 256 << 20
 _OWN_PARTS = (
     *("data", "timestamps", "starting_time", "num_samples", "description", "comments"),
     *("electrodes", "channel_conversion", "rois", "external_file", "dimension", "format"),
@@ -41,11 +42,26 @@ def timestamps(node: Node) -> np.ndarray | None:
     dataset = node.item.get("timestamps")
     if not isinstance(dataset, h5py.Dataset) or dataset.shape is None:
         return None
-    return np.ravel(dataset[()]).astype(np.float64, copy=False)
+    pairs = time_pairs(node)
+    return np.ravel(dataset[()]).astype(np.float64, copy=False) if pairs is None else pairs[:, 0]
+
+
+def time_pairs(node: Node) -> np.ndarray | None:
+    """(sample, 2), where the timestamps give each sample a start and an end."""
+    if not _has_pairs(dataset := node.item.get("timestamps")):
+        return None
+    times = np.asarray(dataset[()], dtype=np.float64)
+    return times if times.shape[1] == 2 else times.T
+
+
+def _has_pairs(dataset: Any) -> bool:
+    return isinstance(dataset, h5py.Dataset) and dataset.ndim == 2 and min(dataset.shape) == 2
 
 
 def n_timestamps(node: Node) -> int | None:
     dataset = node.item.get("timestamps")
+    if _has_pairs(dataset):
+        return dataset.size // 2
     return dataset.size if isinstance(dataset, h5py.Dataset) else None
 
 
@@ -109,8 +125,18 @@ def series_properties(contents: Contents, node: Node, skip: tuple[str, ...] = ()
         return node.entry["properties"]
     values = hdf.fields(node.item, skip=_OWN_PARTS + skip)
     values["comments"] = hdf.text(hdf.attribute(node.item, "comments"))
+    if isinstance(data := node.item.get("data"), h5py.Dataset):
+        values["data"] = hdf.attributes(data, skip=("unit", "conversion", "offset", "resolution", "labels"))
+    if (pairs := time_pairs(node)) is not None:
+        values["end_times"] = pairs[:, 1]
+        contents.note(f"{node.path} has a start and an end for each sample; it is timed by the starts.")
     for name in node.item:
-        if name not in (*values, *_OWN_PARTS, *skip) and isinstance(node.item.get(name), h5py.Dataset):
+        member = node.item.get(name)
+        if name in (*values, *_OWN_PARTS, *skip) or not isinstance(member, h5py.Dataset):
+            continue
+        if member.dtype.kind in "biuf" and hdf.n_bytes(member) <= _MAX_PROPERTY_BYTES:
+            values[name] = member[()]  # such as a confidence for each sample
+        else:
             contents.leave_out(f"{node.path}/{name}", "it is too large or too nested to be a property")
     return contents.flatten(values | more, node.path)
 

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -16,6 +17,8 @@ from neurojoint.ingest.readers.nwb import (
     exported,
     hdf,
     metadata,
+    pauses,
+    positions,
     recordings,
     sampling,
     series,
@@ -29,8 +32,9 @@ from neurojoint.ingest.readers.nwb.rois import Imaging
 from neurojoint.records import Session
 
 _FETCH_AGAIN = "Copy or download it again."
-_PATHS_IN_A_NOTE = 5
+_PATHS_IN_A_NOTE, _MOST_PATHS = 20, 100
 _MOST_BEHAVIORAL_EVENTS = 200_000
+_MOST_WITH_SEVERAL_VALUES = 5_000
 
 
 def read_session(path: Path, name: str, options: Options) -> Session:
@@ -85,7 +89,8 @@ def _read_contents(contents: Contents) -> None:
     metadata.read_other_devices(contents)
     exported.read_sortings(contents)
     units.read_units(contents)
-    trials.read_trials(contents)
+    with contents.dispensable("/intervals/trials"):
+        trials.read_trials(contents)
     cicada = Cicada(contents)
     imaging = Imaging(contents, cicada)
     for node in contents.nodes:
@@ -94,11 +99,17 @@ def _read_contents(contents: Contents) -> None:
         elif node.done or node.entry.get("role") == "copy":
             pass
         elif reader := _reader_for(contents, node, imaging, cicada):
-            reader(node)
+            # Without its invalid times, a session would count them as valid.
+            with nullcontext() if node.path == events.INVALID_TIMES else contents.dispensable(node.path):
+                reader(node)
         else:
             continue
         node.done = True
-    series.choose_main_position(contents)
+    if not contents.manifest:
+        imaging.align_images()
+        traces.tell_signals_apart(contents)
+        positions.arrange(contents)
+        pauses.leave_out_pauses(contents)
     _note_the_rest(contents)
 
 
@@ -117,7 +128,7 @@ def _reader_for(
         "AnnotatedEventsTable": partial(events.read_annotated_events, contents),
         "IntervalSeries": partial(events.read_interval_series, contents),
         "ElectricalSeries": partial(recordings.read_recording, contents),
-        "SpatialSeries": partial(series.read_spatial_series, contents, cicada=cicada),
+        "SpatialSeries": partial(positions.read_spatial_series, contents, cicada=cicada),
         "ImageSeries": partial(traces.read_movie, contents, imaging=imaging, cicada=cicada),
         "Image": imaging.read_image,
     }
@@ -138,26 +149,40 @@ def _holds_events(node: Node) -> bool:
         return True
     # Labs also put sampled signals there, which have a rate or very many timestamps.
     count = sampling.n_timestamps(node)
-    return node.inside("BehavioralEvents") and count is not None and count <= _MOST_BEHAVIORAL_EVENTS
+    is_wide = isinstance(data, h5py.Dataset) and data.ndim > 1 and data.size > len(data)
+    most = _MOST_WITH_SEVERAL_VALUES if is_wide else _MOST_BEHAVIORAL_EVENTS
+    return node.inside("BehavioralEvents") and count is not None and count <= most
 
 
 def _note_the_rest(contents: Contents) -> None:
-    """Names what nothing has read. A container counts only if it holds data of its own."""
+    """Names what nothing has read. What a container says of its members is kept as properties."""
     paths: dict[str, list[str]] = defaultdict(list)
-    for node in contents.nodes:
-        if not node.done and _has_own_data(node):
+    containers = {node.parent for node in contents.nodes}
+    for node in (node for node in contents.nodes if not node.done):
+        if node.is_a("ProcessingModule", "Images"):  # their datasets are objects in their own right
+            members = tuple(name for name in node.item if isinstance(node.item.get(name), h5py.Dataset))
+            contents.keep_details(node.path, hdf.fields(node.item, skip=members))
+        elif node in containers and "colnames" not in node.item.attrs and not node.is_a("TimeSeries"):
+            contents.keep_details(node.path, hdf.fields(node.item))
+            parts = (node.item.get(name) for name in node.item)
+            paths["dataset"] += [
+                one.name for one in parts if isinstance(one, h5py.Dataset) and not hdf.is_small(one)
+            ]
+        elif _has_own_data(node):
             paths[node.types[0]].append(node.path)
+        else:
+            contents.keep_details(node.path, hdf.attributes(node.item))
     for kind, left in paths.items():
-        contents.note(f"Left out, as no table holds this {kind}: {listed(left, _PATHS_IN_A_NOTE)}.")
+        for first in range(0, min(len(left), _MOST_PATHS), _PATHS_IN_A_NOTE):
+            is_last = first + _PATHS_IN_A_NOTE >= _MOST_PATHS
+            named = listed(left[first : None if is_last else first + _PATHS_IN_A_NOTE], _PATHS_IN_A_NOTE)
+            contents.note(f"Left out, as no table holds this {kind}: {named}.")
 
 
 def _has_own_data(node: Node) -> bool:
     if isinstance(node.item, h5py.Dataset):
         return True
-    if node.is_a("ProcessingModule", "Images"):  # their datasets are objects in their own right
-        return False
-    bookkeeping = {"neurodata_type", "namespace", "object_id", "help", "description", "source"}
     members = (node.item.get(name) for name in node.item)
     return any(isinstance(member, h5py.Dataset) for member in members) or bool(
-        set(node.item.attrs) - bookkeeping
+        hdf.attributes(node.item, skip=("description", "source"))
     )

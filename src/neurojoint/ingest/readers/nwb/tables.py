@@ -5,14 +5,24 @@ from typing import Any
 import h5py
 import numpy as np
 
+from neurojoint.errors import InputError
 from neurojoint.fileio import nwb_manifest
 from neurojoint.ingest.readers.nwb import hdf
 from neurojoint.ingest.readers.nwb.contents import Contents, Node
 from neurojoint.records import Properties, flatten_properties
+from neurojoint.records.known_properties import COLUMN_DESCRIPTIONS
 
 Column = np.ndarray | list[Any]
 
 _MAX_PROPERTY_BYTES = 256 << 20
+# Without one of these, what is left of the table would be wrong.
+_ESSENTIAL = ("id", "spike_times", "obs_intervals", "start_time", "timestamp")
+# NWB itself says what these mean.
+_STANDARD = {
+    *_ESSENTIAL,
+    *("stop_time", "tags", "timeseries", "electrodes", "electrode_group", "group", "group_name", "location"),
+    *("image_mask", "pixel_mask", "voxel_mask", "waveform_mean", "waveform_sd", "waveforms"),
+}
 
 
 class Table:
@@ -23,8 +33,8 @@ class Table:
         self._entries: dict[str, nwb_manifest.Entry] = node.entry.get("columns", {})
         node.done = True
         listed = [str(name) for name in hdf.decoded(np.ravel(self._group.attrs.get("colnames", [])))]
-        if missing := [name for name in [*listed, "id"] if name and self._group.get(name) is None]:
-            raise contents.damaged(f"the table {self.path} lacks its column {missing[0]!r}")
+        for name in [name for name in [*listed, "id"] if name and self._group.get(name) is None]:
+            self._give_up(name, contents.damaged(f"the table {self.path} lacks its column {name!r}"))
         self.ids = np.ravel(self._group["id"][()])
         self.remaining = [
             name
@@ -35,6 +45,30 @@ class Table:
             and not (name.endswith("_index") and "target" in self._group[name].attrs)
             and self._role(name) != "copy"
         ]
+        for name in list(self.remaining):
+            try:
+                self._check(name)
+            except InputError as error:
+                self.remaining.remove(name)
+                self._give_up(name, error)
+        own = [] if node.entry else [name for name in self.remaining if name not in _STANDARD]
+        self._meanings = {name: hdf.text(hdf.attribute(self._group[name], "description")) for name in own}
+
+    def meanings(self) -> Properties:
+        """What the file says of its own columns, as properties of an event type."""
+        return flatten_properties(self._meanings, COLUMN_DESCRIPTIONS)
+
+    def keep_meanings(self, records: str) -> None:
+        """The same as properties of the session, for a table of these records; and its own description."""
+        self._contents.session.properties |= flatten_properties(
+            self._meanings, f"{COLUMN_DESCRIPTIONS}.{records}"
+        )
+        self._contents.keep_details(self.path, self.details())
+
+    def details(self) -> dict[str, Any]:
+        """What the table holds besides its columns."""
+        columns = tuple(name for name in self._group if isinstance(self._group.get(name), h5py.Dataset))
+        return hdf.fields(self._group, skip=columns)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -95,10 +129,11 @@ class Table:
                 self.discard(name, "it only points into other parts of the file")
             else:
                 self.discard(name)
-                column = self.read(name)
-                columns |= {f"{name}.{part}": [row[part] for row in column] for part in parts}
-                if not parts:
-                    columns[name] = column
+                with self._contents.dispensable(f"Column {name!r} of {self.path}"):
+                    column = self.read(name)
+                    columns |= {f"{name}.{part}": [row[part] for row in column] for part in parts}
+                    if not parts:
+                        columns[name] = column
         return columns
 
     def take_properties(self) -> list[Properties]:
@@ -111,17 +146,33 @@ class Table:
     def read(self, name: str) -> Column:
         """One entry for each row. A ragged column is a list."""
         column: Column = self._values(self._group[name])
-        index_name = f"{name}_index"
-        while index_name in self._group and self._role(index_name) is None:
-            if hdf.attribute(self._group[index_name], "neurodata_type") == "VectorData":
-                break  # a column of its own that happens to be named like an index
-            column = self._split(column, index_name)
-            index_name += "_index"
-        if len(column) != len(self):
-            raise self._contents.damaged(
-                f"{self.path}/{name} has {len(column)} rows, but its table has {len(self)}"
-            )
+        for index_name in self._indices(name):
+            bounds = self._bounds(index_name, len(column))
+            column = [column[first:stop] for first, stop in zip(bounds[:-1], bounds[1:], strict=True)]
         return _restore(column, self._entries.get(name, {}))
+
+    def _indices(self, name: str) -> list[str]:
+        index_name = f"{name}_index"
+        if index_name not in self._group or self._role(index_name) is not None:
+            return []
+        if hdf.attribute(self._group[index_name], "neurodata_type") == "VectorData":
+            return []  # a column of its own that happens to be named like an index
+        return [index_name, *self._indices(index_name)]
+
+    def _check(self, name: str) -> None:
+        shape = self._group[name].shape
+        length = 0 if shape is None else shape[0] if shape else 1
+        for index_name in self._indices(name):
+            length = len(self._bounds(index_name, length)) - 1
+        if length != len(self):
+            raise self._contents.damaged(
+                f"{self.path}/{name} has {length} rows, but its table has {len(self)}"
+            )
+
+    def _give_up(self, name: str, error: InputError) -> None:
+        if name in _ESSENTIAL or self._entries:
+            raise error
+        self._contents.leave_out(f"Column {name!r}", error.cause)
 
     def _role(self, name: str) -> str | None:
         return self._entries.get(name, {}).get("role")
@@ -152,18 +203,18 @@ class Table:
                 targets[row] = names[key]
         return targets.reshape(references.shape)
 
-    def _split(self, values: Column, index_name: str) -> list[Any]:
+    def _bounds(self, index_name: str, n_values: int) -> np.ndarray:
         index = np.ravel(self._group[index_name][()])
         if index.dtype.kind not in "iuf":
             raise self._contents.damaged(
                 f"{self.path}/{index_name} holds region references, as only drafts of NWB 2 did"
             )
         bounds = np.r_[0, index.astype(np.int64)]
-        if (np.diff(bounds) < 0).any() or bounds[-1] != len(values):
+        if (np.diff(bounds) < 0).any() or bounds[-1] != n_values:
             raise self._contents.damaged(
-                f"{self.path}/{index_name} does not divide its column's {len(values)} values among the rows"
+                f"{self.path}/{index_name} does not divide its column's {n_values} values among the rows"
             )
-        return [values[first:stop] for first, stop in zip(bounds[:-1], bounds[1:], strict=True)]
+        return bounds
 
 
 def is_numbers(column: Column) -> bool:

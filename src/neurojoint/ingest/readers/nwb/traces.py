@@ -16,13 +16,26 @@ from neurojoint.ingest.readers.nwb.electrodes import referenced_table
 from neurojoint.ingest.readers.nwb.rois import Imaging, frame_shape
 from neurojoint.ingest.readers.nwb.series import read_series
 from neurojoint.records import LazyArray, Movie, Timing, Traces
+from neurojoint.records.known_properties import BASELINE, BELONGS_TO, SECOND_CHANNEL, TRACE_ROLE
 
 _KIND_BY_NAME = {
     "raster": re.compile(r"raster", re.I),
-    "neuropil": re.compile(r"neuropil|fneu", re.I),
-    "deconvolved": re.compile(r"deconv|spks|spike|inferred|cascade", re.I),
+    "other": re.compile(
+        r"(baseline|background|noise(?!d)|residual|(?<![a-z])f0)(?!.?(corr|subtr|remov))", re.I
+    ),
+    "neuropil": re.compile(r"(neuropil|fneu)(?!.?(corr|subtr|remov))", re.I),
+    "deconvolved": re.compile(r"deconv|spks|spike|inferred|cascade|event", re.I),
     "dff": re.compile(r"dff|df_?over_?f|df_f|delta_?f", re.I),
 }
+_NOT_THE_FIRST_CHOICE = {
+    SECOND_CHANNEL: re.compile(
+        r"(?i:chan(nel)?_?2|tdtomato|mcherry|isosbestic)|(?<![A-Za-z])red(?![a-z])|Red(?![a-z])"
+    ),
+    "denoised": re.compile(r"denoised|smoothed", re.I),
+}
+_WITHOUT_NEUROPIL = re.compile(
+    r"(neuropil|fneu|np).?(corr|subtr|remov)|(?<!motion.)(?<!motion)corrected", re.I
+)
 
 
 def read_traces(contents: Contents, node: Node, imaging: Imaging, cicada: Cicada) -> None:
@@ -58,6 +71,43 @@ def read_traces(contents: Contents, node: Node, imaging: Imaging, cicada: Cicada
             properties=sampling.series_properties(contents, node, skip),
         )
     )
+
+
+def tell_signals_apart(contents: Contents) -> None:
+    """Marks the traces that are not the cells' own signal, and says where several could be."""
+    series = contents.session.traces
+    for one in (one for one in series if one.kind == "other"):
+        is_baseline = re.search("baseline|f0", one.name, re.I)
+        one.properties[TRACE_ROLE] = BASELINE if is_baseline else "background"
+    for role, pattern in _NOT_THE_FIRST_CHOICE.items():
+        plain = [one for one in series if not pattern.search(one.name) and TRACE_ROLE not in one.properties]
+        for one in (one for one in series if pattern.search(one.name)):
+            if any(other.kind == one.kind and _same_cells(contents, one, other) for other in plain):
+                one.properties.setdefault(TRACE_ROLE, role)
+    signals = [one for one in series if one.kind == "fluorescence" and TRACE_ROLE not in one.properties]
+    for one in signals:
+        rivals = [other for other in signals if np.intersect1d(one.rois, other.rois).size]
+        if len(rivals) > 1:
+            contents.note(
+                f"{', '.join(other.name for other in rivals)} are all fluorescence of the same ROIs. dF/F "
+                "takes the one with the shortest name, unless from_traces names another."
+            )
+        if _WITHOUT_NEUROPIL.search(one.name):  # it must not be subtracted a second time
+            raw = next(
+                (other.name for other in rivals if not _WITHOUT_NEUROPIL.search(other.name)),
+                "uncorrected traces",
+            )
+            for other in series:
+                if other.kind == "neuropil" and np.array_equal(other.rois, one.rois):
+                    other.properties[BELONGS_TO] = raw
+
+
+def _same_cells(contents: Contents, first: Traces, second: Traces) -> bool:
+    """Also where a converter has repeated the ROIs for each channel."""
+    if np.intersect1d(first.rois, second.rois).size or not len(first.rois) == len(second.rois) > 0:
+        return bool(np.intersect1d(first.rois, second.rois).size)
+    masks = [contents.session.rois[one.rois[0]].pixels for one in (first, second)]
+    return masks[0] is not None and masks[1] is not None and np.array_equal(masks[0], masks[1])
 
 
 def read_movie(contents: Contents, node: Node, imaging: Imaging, cicada: Cicada) -> None:
@@ -112,7 +162,7 @@ def _rois(contents: Contents, node: Node, imaging: Imaging) -> np.ndarray | None
         return None
     rows = np.ravel(selection[()]).astype(np.int64)
     if len(rows) and (rows.min() < 0 or rows.max() >= len(rois)):
-        raise contents.damaged(f"{node.path}/rois points outside its table of {len(rois)} ROIs")
+        return None
     return rois[rows]
 
 

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from neurojoint.fileio.common import listed
 from neurojoint.ingest.readers.nwb import hdf
 from neurojoint.ingest.readers.nwb.contents import Contents
 from neurojoint.ingest.readers.nwb.tables import Column, Table, is_numbers
@@ -13,27 +14,35 @@ _TIME_SUFFIX = re.compile(r"(?:[_ ](?i:times?|timestamps?)|(?<=[a-z])Times?)$")
 _TIME_NAME = re.compile(r"(?i:[_ ]onsets?$|^time_)|(?<=[a-z])Onsets?$")
 # Small values under these names are lengths of time, or count from something other than the trial's start.
 _LENGTH_NAME = re.compile(
-    r"reaction|response|^rt|latency|duration|hold|wait|dwell|(delay|movement|move|travel|sampling|total)_?time",
+    r"reaction|response|^rt|latency|duration|hold|wait|dwell|valve|timeout|period|interval"
+    r"|(delay|movement|move|travel|sampling|total|open|iti|isi|run|running|decision|exposure|rise|ramp)_?time",
     re.I,
 )
 _OTHER_ORIGIN = re.compile(
-    r"duration|latency|between|length|(relative to|since|after|from|respect to) "
+    r"duration|latency|between|length|how long|amount of time|time (spent|taken|allowed)"
+    r"|(relative to|since|after|from|respect to) "
     r"(?!(the |each )?(start of (the |each )?trial|beginning of (the |each )?trial|trial))",
     re.I,
 )
-_PLACEHOLDERS = (0.0, -1.0)
+_PLACEHOLDERS = (0.0, -1.0, -99.0, -999.0, -9999.0, -99999.0)
 _ENOUGH_NEAR = 0.8
+_FEWEST_UNNAMED = 5  # trials, for a column to be times by its values alone
 
 
 def read_trials(contents: Contents) -> None:
     if (node := contents.at("/intervals/trials")) is None:
         return
     table = Table(contents, node)
+    table.keep_meanings("trials")
     starts, stops = table.take_times("start_time"), table.take_times("stop_time")
     starts, stops = (np.full(len(table), np.nan) if times is None else times for times in (starts, stops))
     source_ids, types = table.take_source_ids(), table.take_texts("tags")
     for name in filter(table.has, table.remaining):
-        if _TIME_SUFFIX.search(name) or _TIME_NAME.search(name):
+        if (
+            _TIME_SUFFIX.search(name)
+            or _TIME_NAME.search(name)
+            or _follows_trials(table, name, starts, stops)
+        ):
             _read_time_column(contents, table, name, starts, stops)
         elif name in ("type", "trial_type"):
             for own, value in zip(types, table.read(name), strict=True):
@@ -52,6 +61,17 @@ def read_trials(contents: Contents) -> None:
         contents.note("No trial has a stop time.")
 
 
+def _follows_trials(table: Table, name: str, starts: np.ndarray, stops: np.ndarray) -> bool:
+    """Whether a column holds session times, whatever its name: each value lies inside its own trial."""
+    if table.dataset(name).dtype.kind != "f" or table.dataset(name).ndim != 1:
+        return False
+    trials, values = _flattened(table.read(name))
+    real = ~np.isin(values, _PLACEHOLDERS)
+    trials, values = trials[real], values[real]
+    is_inside = (values > starts[trials]) & (values < stops[trials])
+    return bool(is_inside.all()) and len(np.unique(starts[trials])) >= _FEWEST_UNNAMED and (values % 1).any()
+
+
 def _read_time_column(
     contents: Contents, table: Table, name: str, starts: np.ndarray, stops: np.ndarray
 ) -> None:
@@ -61,9 +81,17 @@ def _read_time_column(
     trials, values = _flattened(table.read(name))
     if not len(values):
         return
+    given = values
     description = hdf.text(hdf.attribute(table.dataset(name), "description"))
     windows = _Windows(starts, stops)
     real = ~np.isin(values, _PLACEHOLDERS)
+    # One value in several trials, and near them on neither clock, such as 9999.
+    _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+    real &= (
+        (counts[which] == 1)
+        | windows.is_near(trials, values)
+        | windows.is_near(trials, starts[trials] + values)
+    )
     as_session = windows.misfit(trials[real], values[real])
     as_relative = windows.misfit(trials[real], starts[trials[real]] + values[real])
     column = f"The trial column {name!r}"
@@ -87,7 +115,8 @@ def _read_time_column(
         )
         return
     if not real.all():
-        contents.note(f"{column} has {(~real).sum()} values of 0 or -1, which were taken to mean no event.")
+        blanks = listed((f"{value:g}" for value in given[~real]), 3)
+        contents.note(f"{column} has {(~real).sum()} values of {blanks}, which were taken to mean no event.")
     contents.session.events.append(
         EventSeries(
             name=_TIME_SUFFIX.sub("", name) or name,
@@ -119,6 +148,9 @@ class _Windows:
 
     def distance(self, trials: np.ndarray, times: np.ndarray) -> np.ndarray:
         return np.maximum(np.maximum(self._starts[trials] - times, times - self._stops[trials]), 0)
+
+    def is_near(self, trials: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return ~(self.distance(trials, times) > self._reach)
 
     def misfit(self, trials: np.ndarray, times: np.ndarray) -> float:
         """The mean distance of the times from their trials, capped; infinite unless most are near them."""

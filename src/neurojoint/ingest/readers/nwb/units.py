@@ -1,29 +1,32 @@
 """Sorted units, with their spikes, waveforms and observed intervals."""
 
+from collections import Counter
+from contextlib import nullcontext
+from typing import Any
+
 import numpy as np
 
-from neurojoint.ingest.readers.common import microvolts_per
-from neurojoint.ingest.readers.nwb import electrodes, hdf
+from neurojoint.ingest.readers.nwb import electrodes, hdf, sortings, waveforms
 from neurojoint.ingest.readers.nwb.contents import Contents, Node
 from neurojoint.ingest.readers.nwb.tables import Table
-from neurojoint.records import Connection, SourceMap, Unit, Waveform
+from neurojoint.records import Connection, SourceMap, Unit
 
-_REGION_COLUMNS = ("region", "location", "brain_region", "brain_area", "brainRegion", "structure_acronym")
+_REGION_COLUMNS = ("region", "location", *electrodes.REGION_COLUMNS, "allen_location")
 _CELL_TYPE_COLUMNS = ("cell_type", "putativeCellType", "putative_cell_type", "celltype", "cellType")
-_LARGEST_WAVEFORM_UV = 1e5
 
 
 def read_units(contents: Contents) -> None:
     tables = [node for node in contents.nodes if node.is_a("Units") or node.entry.get("role") == "units"]
-    main = contents.at("/units")
+    tables.sort(key=lambda node: node.path != "/units")
+    read = {}
     for node in tables:
-        if main is None or node is main:
-            _read_table(contents, node)
-        else:
-            node.done = True
-            contents.leave_out(node.path, "it is a second table of units, which may repeat those of /units")
-    if not tables:
-        for node in contents.find("Clustering"):
+        with nullcontext() if node is tables[0] else contents.dispensable(node.path):
+            read[node] = _read_table(contents, node)
+    read = {node: units for node, units in read.items() if units}
+    if len(read) > 1:
+        sortings.name_sortings(contents, read)
+    for node in () if read else contents.find("Clustering"):
+        with contents.dispensable(node.path):
             _read_clustering(contents, node)
 
 
@@ -48,25 +51,40 @@ def read_source_map(contents: Contents, node: Node) -> None:
     )
 
 
-def _read_table(contents: Contents, node: Node) -> None:
+def _read_table(contents: Contents, node: Node) -> list[Unit]:
     table = Table(contents, node)
+    table.keep_meanings("units")
     units = [Unit(spike_times=None, source_id=source_id) for source_id in table.take_source_ids()]
     _add_spikes(contents, node, table, units)
     _add_observed(node, table, units)
     channels = _take_channels(contents, table)
+    groups = table.take_cells(
+        "electrode_group", *["group"] * (bool(node.entry) or not _group_is_label(table))
+    )
+    for unit, group in zip(units, groups, strict=True):
+        unit.group = hdf.label(group)
     if node.entry:
-        _add_exported_waveforms(node, table, units)
+        waveforms.add_exported_waveforms(node, table, units)
     else:
-        _add_waveforms(contents, table, units, channels)
+        _add_named_peaks(contents, table, units, channels)
+        with contents.dispensable(f"{node.path}/waveform_mean"):
+            waveforms.add_waveforms(contents, table, units, channels)
     if table.has("waveforms"):
         table.discard("waveforms", "single spikes' waveforms stay in the file")
     regions, cell_types = table.take_cells(*_REGION_COLUMNS), table.take_cells(*_CELL_TYPE_COLUMNS)
-    groups = table.take_cells("electrode_group", "group")
     for row, (unit, properties) in enumerate(zip(units, table.take_properties(), strict=True)):
         unit.region, unit.cell_type = electrodes.region(hdf.label(regions[row])), hdf.label(cell_types[row])
-        unit.group, unit.properties = hdf.label(groups[row]), properties
+        unit.properties = properties
         _place(contents, node, unit, channels[row])
+    if not node.entry:
+        sortings.label_units(contents, node, units)
     contents.session.units += units
+    return units
+
+
+def _group_is_label(table: Table) -> bool:
+    """Phy calls its verdict the group."""
+    return table.has("group") and any(str(cell).lower() in sortings.LABELS for cell in table.read("group"))
 
 
 def _add_spikes(contents: Contents, node: Node, table: Table, units: list[Unit]) -> None:
@@ -132,17 +150,17 @@ def _take_channels(contents: Contents, table: Table) -> list[np.ndarray]:
 
 def _place(contents: Contents, node: Node, unit: Unit, channels: np.ndarray) -> None:
     """Sets the peak channel where the file identifies one, and else what the unit's electrodes share."""
-    if len(channels) == 1:
-        unit.peak_channel = int(channels[0])
-    elif len(channels):
+    if len(channels) > 1:
         unit.properties["channels"] = channels
-        if unit.waveforms and unit.waveforms[0].channels is not None:
-            spread = np.nan_to_num(np.ptp(unit.waveforms[0].mean, axis=0))
-            unit.peak_channel = int(channels[np.argmax(spread)])
+    shape = unit.waveforms[0] if unit.waveforms else None
+    if unit.peak_channel is not None:
+        channels = np.array([unit.peak_channel])
+    elif len(channels) == 1:
+        unit.peak_channel = int(channels[0])
+    elif shape and shape.channels is not None and (len(channels) or not node.entry):
+        unit.peak_channel = int(shape.channels[np.argmax(np.nan_to_num(np.ptp(shape.mean, axis=0)))])
     if node.entry:
         return
-    if (named := _named_peak(contents, unit)) is not None:
-        unit.peak_channel, channels = named, np.array([named])
     where = [contents.session.channels[channel] for channel in channels]
     if not where:
         where = [
@@ -155,59 +173,20 @@ def _place(contents: Contents, node: Node, unit: Unit, channels: np.ndarray) -> 
         unit.group = groups.pop()
 
 
-def _named_peak(contents: Contents, unit: Unit) -> int | None:
+def _add_named_peaks(contents: Contents, table: Table, units: list[Unit], channels: list[np.ndarray]) -> None:
     """The Allen Institute's files name the peak electrode by its id, and the IBL's by its row."""
-    channels = contents.session.channels
-    if isinstance(row := unit.properties.get("max_electrode"), int) and 0 <= row < len(channels):
-        return row
-    if (wanted := hdf.label(unit.properties.get("peak_channel_id"))) is None:
-        return None
-    matches = [index for index, channel in enumerate(channels) if channel.source_id == wanted]
-    return matches[0] if len(matches) == 1 else None
-
-
-def _add_waveforms(contents: Contents, table: Table, units: list[Unit], channels: list[np.ndarray]) -> None:
-    if not table.has("waveform_mean") or not units:
-        return
-    dataset = table.dataset("waveform_mean")
-    means, deviations = table.take_cells("waveform_mean"), table.take_cells("waveform_sd")
-    unit_name = hdf.text(hdf.attribute(dataset, "unit")) or "volts"
-    gain = microvolts_per(unit_name)
-    largest = max(np.nanmax(np.abs(np.asarray(mean, dtype=np.float64)), initial=0) for mean in means)
-    if gain and largest * gain > _LARGEST_WAVEFORM_UV:
-        contents.note(f"Waveforms reach {largest:g}, which cannot be {unit_name}; their unit is unknown.")
-        gain, unit_name = None, "unknown"
-    before_ms = hdf.factor(hdf.attribute(dataset, "time_before_peak_in_ms"))
-    for unit, mean, deviation, own in zip(units, means, deviations, channels, strict=True):
-        mean = np.atleast_1d(mean).astype(np.float64)
-        if np.isnan(mean).all():
-            continue
-        std = None if deviation is None or np.shape(deviation) != mean.shape else deviation.astype(np.float64)
-        if mean.ndim == 2 and len(own) and mean.shape[0] == len(own) != mean.shape[1]:
-            mean, std = mean.T, None if std is None else std.T
-        if mean.ndim == 2 and mean.shape[1] != len(own):
-            contents.note("Waveforms match no list of electrodes; their first axis was taken as time.")
-        waveform = Waveform(
-            name="mean",
-            mean=mean * (gain or 1.0),
-            std=None if std is None else std * (gain or 1.0),
-            rate=hdf.number(hdf.attribute(dataset, "sampling_rate")),
-            start=None if before_ms is None else -before_ms / 1000,
-            channels=own if mean.ndim == 2 and mean.shape[1] == len(own) else None,
-            unit="uV" if gain else unit_name,
+    sites = contents.session.channels
+    ids = Counter(site.source_id for site in sites)
+    by_id = {site.source_id: row for row, site in enumerate(sites) if ids[site.source_id] == 1}
+    by_row: dict[Any, int] = {str(row): row for row in range(len(sites))}
+    for name, places in (("peak_channel_id", by_id), ("peak_electrode", by_row), ("max_electrode", by_row)):
+        for unit, cell in zip(units, table.read(name), strict=True) if table.has(name) else ():
+            unit.peak_channel = places.get(hdf.label(hdf.plain(cell)), unit.peak_channel)
+    pairs = zip(units, channels, strict=True)
+    if astray := sum(len(own) and unit.peak_channel not in (None, *own) for unit, own in pairs):
+        contents.note(
+            f"The peak electrode that {table.path} names is not among the electrodes of {astray} unit(s)."
         )
-        unit.waveforms.append(waveform)
-
-
-def _add_exported_waveforms(node: Node, table: Table, units: list[Unit]) -> None:
-    columns = table.take_role("waveform")
-    for row, (unit, entries) in enumerate(zip(units, node.entry["waveforms"], strict=True)):
-        for entry in entries:
-            mean, std = (columns.get(f"{entry['name']}_{part}") for part in ("mean", "sd"))
-            if mean is not None:
-                unit.waveforms.append(
-                    Waveform(mean=mean[row], std=None if std is None else std[row], **entry)
-                )
 
 
 def _read_clustering(contents: Contents, node: Node) -> None:
