@@ -56,4 +56,4 @@ def _around(*arguments: Any) -> Any:
 
 OPERATIONS.update(narrowed=_narrowed, to_frame=_to_frame, collect=_collect, around=_around)
 OPERATIONS.update(where=_where, plot=_plot, delete=_delete)
-OPERATIONS.update({name: partial(_annotating, name) for name in ("annotate", "undo", "update", "insert")})
+OPERATIONS.update({name: partial(_annotating, name) for name in ("annotate", "undo", "update", "change")})

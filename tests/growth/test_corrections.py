@@ -130,9 +130,10 @@ def test_deleted_rows_stay_deleted_and_results_name_the_rest(database):
     nj.populate_tables("TrialTensor", "BinnedSpikes", "PSTH", "UnitMetrics")
     (nj.Trial & {"trial": 1}).delete(prompt=False)
     assert len(nj.BinnedSpikes()) == 1 and not nj.TrialTensor()
+    unit(0).annotate(cell_type="junk")
     unit(0).delete(prompt=False)
     assert not (nj.BinnedSpikes() or nj.PSTH() or nj.UnitMetrics())
-    assert database.load(rig(sleep=True), "rig").status == "updated"
+    assert database.load(rig(cell_type="Wide"), "rig", replace=True).status == "replaced"
     assert database.load(box(), "box", replace=True).status == "unchanged"
     nj.populate_tables("TrialTensor", "BinnedSpikes")
     tensor = nj.TrialTensor.to_xarray()

@@ -30,7 +30,7 @@ from neurojoint.ingest.reading import Reading, placing_of, prepare, with_named_f
 from neurojoint.ingest.report import IngestReport
 from neurojoint.ingest.sources import KEY_LENGTHS, KnownSource
 from neurojoint.ingest.subjects import store_subject, subject_details
-from neurojoint.lab import updating
+from neurojoint.lab import results, updating
 from neurojoint.lab.revision import Revision, StoredSession
 from neurojoint.schemas.session import Session, SessionSource
 
@@ -116,7 +116,7 @@ class Loader:
                 return False
         elif not is_proven:
             return False
-        if known.has_new_raw_data() or known.has_damaged_arrays(verify=self._replace):
+        if known.has_new_raw_data() or results.damaged_arrays(known.key, verify=self._replace):
             return False
         seen = {"content_stamp": reading.stamp, "flags": as_text(reading.flags), "options": given}
         if is_proven and any(known.row[name] != value for name, value in seen.items()):

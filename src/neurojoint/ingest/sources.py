@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from neurojoint import records
-from neurojoint.database import roots, storefiles
-from neurojoint.database.definitions import definition_of
+from neurojoint.database import roots
 from neurojoint.errors import InputError, NeurojointError
 from neurojoint.ingest.discovery import Found
 from neurojoint.ingest.files import content_hash
@@ -18,7 +17,6 @@ from neurojoint.ingest.names import key_name, storable
 from neurojoint.ingest.options import parse_options
 from neurojoint.ingest.reader import Options
 from neurojoint.lab import contents
-from neurojoint.schemas import catalog
 from neurojoint.schemas.log import Annotation
 from neurojoint.schemas.session import Session, SessionSource, SourceFile, Subject, session_of
 
@@ -114,16 +112,12 @@ class KnownSource:
             for row, path in paths
         )
 
-    def has_damaged_arrays(self, *, verify: bool) -> bool:
-        arrays = [
-            row[column]
-            for table in catalog.lasting_tables()
-            if "session" in definition_of(table).key and (columns := contents.array_columns(table))
-            for row in (table & self.key).proj(*columns).to_dicts()
-            for column in columns
-            if row[column] is not None
-        ]
-        return bool(storefiles.damaged(Session().connection.store, arrays, verify=verify))
+    @property
+    def has_moved_here(self) -> bool:
+        """Its place is gone, and most of its bytes are here, though some files have changed."""
+        sizes = {row["file"]: row["size"] or 0 for row in self.files if row not in self.away}
+        shared = sum(sizes.get(file, 0) for file in self.counterparts)
+        return not os.path.exists(self.row["location"]) and shared > sum(sizes.values()) / 2
 
 
 def find_known(found: Found, options: Options) -> KnownSource | None:
@@ -138,7 +132,8 @@ def find_known(found: Found, options: Options) -> KnownSource | None:
         fitting = [
             known
             for known in candidates
-            if (found.into or _is_named(known.row, options)) and (known.is_in_place or known.has_its_files)
+            if (found.into or _is_named(known.row, options))
+            and (known.is_in_place or known.has_its_files or known.has_moved_here)
         ]
         if len(fitting) > 1 and not found.into:
             # Those that a flag named are meant only when no other is.

@@ -1,4 +1,4 @@
-"""What a table's `annotate`, `undo`, `update1` and `insert` do."""
+"""What a table's `annotate`, `undo`, `update1`, `insert` and `delete_quick` do."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -65,8 +65,8 @@ def update(table: Any, row: Any, run: Callable[[], None]) -> None:
     _warn(outcome)
 
 
-def insert(table: Any, rows: Any, run: Callable[[], None]) -> None:
-    """The next ingest finds such rows and keeps them."""
+def change(table: Any, rows: Any, run: Callable[[], Any]) -> Any:
+    """Inserts or deletes these rows. The next ingest finds that, and keeps it so."""
     if table not in contents.tables() or table is Session:
         return run()
     if hasattr(rows, "proj"):
@@ -83,8 +83,9 @@ def insert(table: Any, rows: Any, run: Callable[[], None]) -> None:
     )
     outcome = Outcome()
     with changing(({name: str(row[name]) for name in ("subject", "session")} for row in named), outcome):
-        run()
+        answer = run()
     _warn(outcome)
+    return answer
 
 
 def _warn(outcome: Outcome) -> None:

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from neurojoint.database import roots, storefiles
-from neurojoint.database.cascade import Cascade
-from neurojoint.database.definitions import parts_of
+from neurojoint.database.cascade import Cascade, keys_sql
+from neurojoint.database.definitions import definition_of, parts_of
 from neurojoint.database.layout import TableName
 from neurojoint.database.rows import delete_keys, update_rows
 from neurojoint.database.store import StoreAway
 from neurojoint.database.writing import insert_rows
 from neurojoint.errors import NeurojointError
 from neurojoint.lab import contents, removal
-from neurojoint.schemas import catalog
+from neurojoint.schemas import catalog, derived
 from neurojoint.schemas.derived.base import ResultInputs
 from neurojoint.schemas.derived.inputs.digests import digests, walk
 from neurojoint.schemas.derived.inputs.voltage import RawSamples
@@ -175,17 +175,26 @@ def _mapped(session: Row) -> Any:
     return SourceFile & session & {"role": "raw"} & [{"root": root} for root in known]
 
 
+def damaged_arrays(restriction: Row, tables: Iterable[Any] = (), *, verify: bool) -> set[str]:
+    """The paths of those that are lost, among the arrays of a session or of one job."""
+    connection = ResultInputs().connection
+    selects = [
+        f"SELECT {connection.quote(column)} FROM {table.full_table_name} "
+        f"WHERE {keys_sql(connection, [restriction])} AND {connection.quote(column)} IS NOT NULL"
+        for table in tables or catalog.lasting_tables()
+        for column in contents.array_columns(table)
+        if "session" in definition_of(table).key
+    ]
+    stored = [one for (one,) in connection.query(" UNION ALL ".join(selects))] if selects else []
+    arrays = [connection.store.reference(json.loads(one) if isinstance(one, str) else one) for one in stored]
+    return storefiles.damaged(connection.store, arrays, verify=verify)
+
+
 def damaged(session: Row, *, verify: bool) -> list[Job]:
     """The results that have lost an array."""
-    found = []
-    for job in stored_jobs(session):
-        arrays = [
-            row[column]
-            for table in (job.table, *parts_of(job.table))
-            if (columns := contents.array_columns(table))
-            for row in (table & job.key).proj(*columns).to_dicts()
-            for column in columns
-            if row[column] is not None
-        ]
-        found += [job] * bool(storefiles.damaged(job.table().connection.store, arrays, verify=verify))
-    return found
+    jobs = (
+        stored_jobs(session)
+        if damaged_arrays(session, catalog.tables_in(derived.schema), verify=verify)
+        else []
+    )
+    return [job for job in jobs if damaged_arrays(job.key, (job.table, *parts_of(job.table)), verify=verify)]

@@ -126,7 +126,8 @@ class Revision:
         self.after = merging.composed(sources, self.kept, pinned)
         self.final = merging.merged(contents.without(before, reborn), self.after, self.kept, pinned)
         self.yielded = merging.settle(self.final, sources, pinned, self._are_rivals)
-        self.lost = [edit for edit in edits if not (edit.cell in pinned and _survives(edit, self.final))]
+        self.ended = [edit for edit in edits if not (edit.cell in pinned and _survives(edit, self.final))]
+        self.lost = [edit for edit in self.ended if _survives(edit, stored.rows)]  # not deleted by a person
         self.reborn = _missing(stored.rows, self.kept)
         self.removed = _missing(self.kept, self.final)
         self.lost_by_hand = [

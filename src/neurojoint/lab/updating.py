@@ -191,7 +191,7 @@ def _users_results(revision: Revision) -> list[tuple[TableName, list[Row]]]:
 def _carry_corrections(revision: Revision) -> None:
     if revision.unlogged:
         corrections.log(revision.unlogged, _UNLOGGED_BY)
-    lost = {edit.cell for edit in revision.lost}
+    lost = {edit.cell for edit in revision.ended}
     seen: set[corrections.Cell] = set()
     edits = corrections.in_force(revision.stored.key)
     corrections.end([edit for edit in edits if edit.cell in lost], "dropped")

@@ -84,7 +84,7 @@ class Table(Query, dj.Table):
 
     def insert(self, rows: Any, *arguments: Any, **options: Any) -> None:
         rows = list(rows) if isinstance(rows, Iterator) else rows
-        OPERATIONS["insert"](type(self), rows, functools.partial(super().insert, rows, *arguments, **options))
+        OPERATIONS["change"](type(self), rows, functools.partial(super().insert, rows, *arguments, **options))
 
     def _warn_if_outdated(self, row: dict[str, Any]) -> None:
         """Computed tables do."""
@@ -103,7 +103,7 @@ class Table(Query, dj.Table):
 
     def delete_quick(self, get_count: bool = False) -> int | None:
         self._refuse_ignored_names()
-        return super().delete_quick(get_count)
+        return OPERATIONS["change"](type(self), self, functools.partial(super().delete_quick, get_count))
 
     def delete(
         self, transaction: bool = True, prompt: bool | None = None, part_integrity: str = "enforce"
