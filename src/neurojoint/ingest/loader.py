@@ -18,12 +18,11 @@ from neurojoint.database.rows import update_rows
 from neurojoint.database.store import array_checksum
 from neurojoint.database.writing import Write, writing
 from neurojoint.errors import InputError
-from neurojoint.ingest import reporting, sources
+from neurojoint.ingest import belonging, reporting, sources
 from neurojoint.ingest.clock import sync_types
 from neurojoint.ingest.discovery import Found, reader_for
 from neurojoint.ingest.files import SessionFiles, as_text, source_stamp
-from neurojoint.ingest.names import key_name, storable
-from neurojoint.ingest.normalize import UNKNOWN_SUBJECT, name_subject
+from neurojoint.ingest.names import storable
 from neurojoint.ingest.options import options_for
 from neurojoint.ingest.reader import Options, Source
 from neurojoint.ingest.reading import Reading, placing_of, prepare, with_named_files
@@ -31,6 +30,7 @@ from neurojoint.ingest.report import IngestReport
 from neurojoint.ingest.sources import KEY_LENGTHS, KnownSource
 from neurojoint.ingest.subjects import store_subject, subject_details
 from neurojoint.lab import results, updating
+from neurojoint.lab.changes import Outcome
 from neurojoint.lab.revision import Revision, StoredSession
 from neurojoint.schemas.session import Session, SessionSource
 
@@ -90,14 +90,14 @@ class Loader:
             found.source, reading.record, connection.settings.roots if connection else {}
         )
         _refuse_if_changed(reading)
-        self._find_session(reading)
+        belonging.find_session(reading, has_database=connection is not None)
         with ExitStack() as locks:
             if connection and reading.named and not reading.known and not options.session:
                 # Two files of one session may arrive at once.
                 locks.enter_context(
                     connection.lock(f"join/{reading.key['subject']}/{reading.record.start_time}")
                 )
-                self._join_if_due(reading)
+                belonging.join_if_due(reading)
             report.subject, report.session = reading.key.values()
             if connection and not self._dry_run:
                 locks.enter_context(connection.lock(f"session/{report.subject}/{report.session}"))
@@ -128,55 +128,12 @@ class Loader:
         if connection and not self._dry_run and roles.own_role(connection) != roles.READER:
             update_rows(connection, SessionSource, [(known.key | {"source": known.row["source"]}, seen)])
 
-    def _find_session(self, reading: Reading) -> None:
-        record, known, options = reading.record, reading.known, reading.options
-        if into := reading.found.into or (known and not known.row["named_session"] and known.key):
-            reading.key = into
-            if record.subject.name and key_name(record.subject.name, 64) != into["subject"]:
-                record.notes.append(f"It names the subject {record.subject.name!r}.")
-            if known and known.row["named_session"]:
-                reading.named = {part: known.row[f"named_{part}"] for part in KEY_LENGTHS}
-            return
-        if known and known.row["flags"] is None and known.is_in_place:
-            # The flags that named it in format 1 are not known, only what came of them.
-            own = {"subject": record.subject.name or UNKNOWN_SUBJECT, "session": record.name}
-            for part, name in own.items():
-                if (
-                    not getattr(options, part)
-                    and key_name(name, KEY_LENGTHS[part]) != known.row[f"named_{part}"]
-                ):
-                    reading.flags[part] = known.row[f"named_{part}"]
-            reading.options = options = options_for(reading.found.source, reading.flags)
-            reading.stamp = source_stamp(reading.found.format, reading.found.source, options)
-        names = {"subject": name_subject(record, options.subject), "session": options.session or record.name}
-        reading.key = reading.named = {
-            part: key_name(name, KEY_LENGTHS[part]) for part, name in names.items()
-        }
-        record.notes += [
-            f"The {part} {name!r} is stored as {reading.key[part]!r}."
-            for part, name in names.items()
-            if name != reading.key[part]
-        ]
-        if known and all(
-            name in (known.row[part], known.row[f"named_{part}"]) for part, name in reading.key.items()
-        ):
-            reading.key = known.key
-        elif self._connection:
-            reading.known = None
-            reading.key = reading.key | {"subject": sources.current_subject(reading.key["subject"])}
-
-    def _join_if_due(self, reading: Reading) -> None:
-        if reading.key["subject"] != UNKNOWN_SUBJECT and (
-            key := sources.session_to_join(reading.key, reading.record, reading.found.format, reading.hash)
-        ):
-            reading.key, reading.named = key, None
-
     def _revise(self, reading: Reading, report: IngestReport) -> None:
         connection, key = self._connection, reading.key
         with connection.snapshot() if connection else ExitStack():
             stored = StoredSession(key, exists=bool(connection and Session & key), verify=self._replace)
         is_repeat = self._note_in_this_run(reading)
-        number = self._source_number(reading, stored)
+        number = belonging.source_number(reading, stored, replace=self._replace)
         clock = prepare(reading, stored, number)
         details = subject_details(key, reading.record, is_first=number == 0) if connection else {}
         placing = placing_of(reading, stored, number, clock, presume_edits=not self._drop_corrections)
@@ -193,14 +150,6 @@ class Loader:
                 return
             self._refuse_unless_wanted(reading, revision)
             told += reading.about_options * revision.replaces
-            status = "updated" if number not in stored.sources or not self._replace else "replaced"
-            status = (
-                "ingested"
-                if not stored.row
-                else status
-                if revision.changes() or number not in stored.sources
-                else "unchanged"
-            )
             if self._dry_run and roles.own_role(connection) == roles.READER:
                 told.append("A reader's dry run cannot tell which results would go.")
             else:
@@ -208,9 +157,17 @@ class Loader:
                     reading, revision, write or stack.enter_context(writing(connection)), clock, details
                 )
                 report.results_dropped, told = outcome.dropped, told + outcome.notes
-        if stored.row and status == "unchanged" and report.results_dropped:
-            status = "updated"
+        status = self._status(revision, drops_results=bool(report.results_dropped))
         reporting.revised(report, revision, status, reading.found, told + reporting.twins(key, reading.hash))
+
+    def _status(self, revision: Revision, *, drops_results: bool) -> str:
+        if not revision.stored.row:
+            return "ingested"
+        if revision.number not in revision.stored.sources:
+            return "updated"
+        if revision.changes():
+            return "replaced" if self._replace else "updated"
+        return "updated" if drops_results else "unchanged"
 
     def _note_in_this_run(self, reading: Reading) -> bool:
         """Two sources of one run never replace each other. Gives whether it is a copy of an earlier one."""
@@ -219,36 +176,8 @@ class Loader:
         name = tuple(reading.key.values())
         location, earlier_hash = self._this_run.setdefault(name, (reading.location, reading.hash))
         if earlier_hash != reading.hash and location != reading.location:
-            raise _clash(reading, location, "")
+            raise belonging.clash(reading, location, [])
         return location != reading.location
-
-    def _source_number(self, reading: Reading, stored: StoredSession) -> int:
-        if reading.known:
-            if (
-                stored.sources.get(reading.known.row["source"], {}).get("read_at")
-                != reading.known.row["read_at"]
-            ):
-                raise updating.Overtaken
-            return reading.known.row["source"]
-        if reading.named is None and not stored.row:
-            raise InputError(reading.location, "its session is no longer in the database", "Check --into.")
-        if reading.named is None or not stored.sources:
-            here = [number for number, row in stored.sources.items() if row["location"] == reading.location]
-            return here[0] if here else max(stored.sources, default=-1) + 1
-        number, rival = min(stored.sources.items())
-        is_gone = rival["location"] == reading.location or not os.path.exists(rival["location"])
-        if not (
-            self._replace
-            or rival["content_hash"] == reading.hash
-            or is_gone
-            and rival["source_format"] == reading.found.format
-        ):
-            raise _clash(
-                reading,
-                rival["location"],
-                ", add it to that session with --into, or overwrite the stored one with --replace",
-            )
-        return number
 
     def _is_worth_storing(self, reading: Reading, revision: Revision) -> bool:
         """A mere copy of files that are still in their place changes nothing."""
@@ -267,18 +196,17 @@ class Loader:
                 line for line in revision.changes() if " added" not in line and " filled in" not in line
             ]
             listed = "; ".join(changes[:4]) + "; ..." * (len(changes) > 4)
-            raise _clash(
-                reading,
-                f"{stored.sources.get(revision.number, {}).get('location', 'another source')} ({listed})",
-                ", or overwrite the stored values with --replace, for which --dry-run lists what would go"
-                + "".join(f". {note.rstrip('.')}" for note in reading.about_options),
-            )
+            origin = stored.sources.get(revision.number, {}).get("location", "another source")
+            way = "overwrite the stored values with --replace, for which --dry-run lists what would go"
+            raise belonging.clash(reading, f"{origin} ({listed})", [way], " ".join(reading.about_options))
         if revision.number in stored.sources:
             updating.refuse_unless_own(stored, revision.number)
         if not self._drop_corrections:
             updating.refuse_to_lose_corrections(revision, "--drop-corrections")
 
-    def _store(self, reading: Reading, revision: Revision, write: Write, clock: Clock, details: Row) -> Any:
+    def _store(
+        self, reading: Reading, revision: Revision, write: Write, clock: Clock, details: Row
+    ) -> Outcome:
         connection, options = Session().connection, reading.options
         earlier = revision.stored.sources.get(revision.number, {})
         source = {
@@ -330,11 +258,3 @@ def _refuse_if_changed(reading: Reading) -> None:
         raise InputError(
             found.source.path, "it changed while it was being read", "Ingest it again once it is complete."
         )
-
-
-def _clash(reading: Reading, origin: str, other_ways: str) -> InputError:
-    return InputError(
-        reading.found.source.path,
-        f"the session {'/'.join(reading.key.values())} already holds other content or options, from {origin}",
-        f"Give this one another name with --session or --subject{other_ways}.",
-    )
