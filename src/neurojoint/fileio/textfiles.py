@@ -19,14 +19,14 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, notes: list[str] | None = None) -> str:
+def read_text(path: Path, notes: list[str] | None = None, *, may_be_huge: bool = False) -> str:
     """The file's text with `\\n` line ends.
 
     Bytes that are not Unicode are ambiguous. They are read as Windows-1252 if the caller gives `notes`
     to say so in, and refused otherwise.
     """
     try:
-        if path.stat().st_size > MAX_TEXT_BYTES:
+        if path.stat().st_size > MAX_TEXT_BYTES and not may_be_huge:
             raise InputError(path, "it is over 256 MiB, too large for this kind of file", "Check the file.")
         raw = path.read_bytes()
     except OSError as error:
@@ -45,6 +45,13 @@ def read_text(path: Path, notes: list[str] | None = None) -> str:
         text = raw.decode("cp1252", errors="replace")
         notes.append(f"{path.name} is not UTF-8 and was read as Windows-1252; check its accented letters.")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def decode_head(path: Path) -> str:
+    """The first few characters, to tell a kind of file by."""
+    with open(path, "rb") as file:
+        raw = file.read(256)
+    return raw.decode(_marked_encoding(raw), errors="replace")
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -30,7 +30,7 @@ def find_for_session(paths: Iterable[Path], format: str | None, key: dict[str, s
     """What the readers of other formats find at each path, or else its tables."""
     stored, items = [Path(row["location"]) for row in stored_tables(key)], []
     for path in dict.fromkeys(map(_absolute, paths)):
-        found = [] if format == TABLE else find_sessions([path], format)
+        found = [] if format == TABLE else find_sessions([path], format, are_added=True)
         if format in (None, TABLE) and not any(isinstance(item, Found) for item in found):
             place = path if path in stored or not _is_part(path, path.parent, stored) else path.parent
             is_table = os.path.isdir(path) or format or _looks_like_table(path)

@@ -2,19 +2,40 @@
 
 import functools
 import os
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from importlib.metadata import entry_points
 from pathlib import Path
 
 from neurojoint.errors import InputError, unknown_name
+from neurojoint.ingest import other_systems, precedence
 from neurojoint.ingest.reader import Reader, Source
-from neurojoint.ingest.readers import cellexplorer, cicada, fortin, nwb, suite2p, svoboda, tables
+from neurojoint.ingest.readers import (
+    bpod,
+    caiman,
+    cellexplorer,
+    cicada,
+    deeplabcut,
+    fortin,
+    intan,
+    nwb,
+    openephys,
+    sleap,
+    spikeglx,
+    suite2p,
+    svoboda,
+    tables,
+)
 
 TABLE = "table"  # a format that no search looks for; see added_tables.py
 _BUILT_IN: dict[str, Reader] = {
     module.__name__.rpartition(".")[2]: module
-    for module in (cellexplorer, cicada, fortin, nwb, suite2p, svoboda)
+    for module in (
+        *(cellexplorer, cicada, fortin, nwb, suite2p, svoboda),
+        *(intan, openephys, spikeglx),
+        *(bpod, caiman, deeplabcut, sleap),
+    )
 }
 _REMEDY = "Give a session's folder or file in one of these formats: {}."
 
@@ -29,6 +50,8 @@ class Found:
     source: Source
     into: dict[str, str] | None = field(default=None, compare=False)  # the session that it is added to
     others: tuple[Path, ...] = field(default=(), compare=False)  # files beside it that no reader took
+    companions: tuple[Path, ...] = field(default=(), compare=False)  # sources near it that take --into
+    remarks: tuple[str, ...] = field(default=(), compare=False)  # for its report
 
 
 @functools.cache
@@ -49,17 +72,47 @@ def reader_for(format: str) -> Reader:
     return _BUILT_IN.get(format) or _plug_ins()[format].load()
 
 
-def find_sessions(paths: Iterable[Path], format: str | None = None) -> list[Found | InputError]:
+def find_sessions(
+    paths: Iterable[Path], format: str | None = None, *, are_added: bool = False
+) -> list[Found | InputError]:
     """Each session once, in path order, with an error in place of whatever cannot be searched."""
-    formats = [format] if format else format_names()
+    formats = [format] if format else precedence.in_search_order(format_names())
     for name in formats:
         reader_for(name)
     results: dict[object, Found | InputError] = {}
     for given in paths:
         path = Path(os.path.abspath(given.expanduser()))
-        for result in list(_search(path, formats)) or [_nothing_at(path, formats)]:
+        found = list(_search(path, formats))
+        for result in (found if are_added else _without_parts(found)) or [_nothing_at(path, sorted(formats))]:
             results.setdefault(_identity(result) if isinstance(result, Found) else str(result), result)
     return list(results.values())
+
+
+def _without_parts(items: list[Found | InputError]) -> list[Found | InputError]:
+    """What belongs to another of the sessions is named in that one's report."""
+    found = [item for item in items if isinstance(item, Found)]
+    merged = {
+        one.source.path: one
+        for one in found
+        if one.format == "cellexplorer" and precedence.holds_its_pieces(one.source)
+    }
+    owners: dict[Found, Found] = {}
+    for one in (one for one in found if one.format in precedence.RIGS):
+        if folder := next(filter(merged.__contains__, one.source.path.parents), None):
+            owners[one] = merged[folder]
+    main = [one for one in found if one.format not in precedence.COMPANIONS and one not in owners]
+    near = {one.source.path.parent: one for one in main} | {one.source.path: one for one in main}
+    for one in (one for one in found if one.format in precedence.COMPANIONS):
+        if folder := next(filter(near.__contains__, one.source.path.parents), None):
+            owners[one] = near[folder]
+    parts = defaultdict(list)
+    for part, owner in owners.items():
+        parts[owner].append(part.source.path)
+    return [
+        replace(item, companions=tuple(parts[item])) if isinstance(item, Found) and item in parts else item
+        for item in items
+        if item not in owners
+    ]
 
 
 def _identity(found: Found) -> tuple:
@@ -69,6 +122,9 @@ def _identity(found: Found) -> tuple:
 def _nothing_at(path: Path, formats: list[str]) -> InputError:
     if not os.path.exists(path):
         return NothingFound(path, "there is no such file or folder", "Check the path.")
+    if systems := other_systems.systems_at(path):
+        cause = f"no session was found, but files of a system that neurojoint does not read: {systems}"
+        return NothingFound(path, cause, other_systems.REMEDY)
     if path.is_dir():
         cause = "no session was found in this folder"
     else:
@@ -121,6 +177,8 @@ def _detect(folder: Path, formats: list[str]) -> tuple[list[Found | InputError],
     for format in formats:
         try:
             sources = reader_for(format).detect(folder, names)
+            if format in precedence.RIGS and len(formats) > 1:
+                sources = [source for source in sources if not precedence.is_worked_on(source, folder)]
         except Exception as error:
             cause = f"the {format} reader failed on it ({type(error).__name__}: {error})"
             results.append(
@@ -135,8 +193,9 @@ def _detect(folder: Path, formats: list[str]) -> tuple[list[Found | InputError],
         for entry in entries
         if os.path.isfile(entry) and not entry.name.endswith("neurojoint.toml")
     }
+    n_main = sum(getattr(result, "format", None) not in precedence.COMPANIONS for result in results)
     results = [
-        _with_others(result, folder, [name for name in names if name in files], len(results))
+        _with_others(result, folder, [name for name in names if name in files], n_main or len(results))
         for result in results
     ]
     subfolders = [Path(entry.path) for entry in entries if entry.name != "__MACOSX" and os.path.isdir(entry)]

@@ -17,6 +17,7 @@ from neurojoint.ingest.loader import Loader
 from neurojoint.ingest.names import storable
 from neurojoint.ingest.options import parse_options
 from neurojoint.ingest.report import IngestReport
+from neurojoint.ingest.stored_before import as_stored
 from neurojoint.lab import activation, summary
 from neurojoint.schemas.session import Session, session_of
 
@@ -99,7 +100,8 @@ def ingest_found(
     connection = _connection(dry_run) if n_sessions else None
     loader = Loader(connection, replace=replace, dry_run=dry_run, drop_corrections=drop_corrections)
     for item in found:
-        yield ingest_item(item, flags, loader.load)
+        for own in as_stored(item, flags) if connection else [item]:
+            yield ingest_item(own, flags, loader.load)
 
 
 def ingest_item(

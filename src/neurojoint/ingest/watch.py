@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from neurojoint.ingest.loader import Loader
 from neurojoint.ingest.options import SETTINGS_NAME
 from neurojoint.ingest.report import IngestReport
 from neurojoint.ingest.run import ingest_item
+from neurojoint.ingest.stored_before import as_stored
 from neurojoint.lab import activation
 
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.5, 30.0  # seconds
@@ -79,9 +81,10 @@ def ingest_as_they_come(
     while True:
         began, is_idle = time.monotonic(), True
         for item in watcher.settled(outages.patiently(added_tables.stored_tables, tell, math.inf)):
-            report = ingest_item(item, flags, load)
-            raise_if_stopped()
-            yield report
+            for own in outages.patiently(partial(as_stored, item, flags), tell, math.inf, attempts=_ATTEMPTS):
+                report = ingest_item(own, flags, load)
+                raise_if_stopped()
+                yield report
             is_idle = False
         raise_if_stopped()
         # Searching a large tree takes a small part of the file server's time.

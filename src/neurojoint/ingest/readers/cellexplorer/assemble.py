@@ -13,6 +13,7 @@ from neurojoint.ingest.readers.cellexplorer import (
     channels,
     connections,
     events,
+    headers,
     maps,
     metadata,
     neuroscope,
@@ -85,6 +86,7 @@ def _rig(
             origin="the spikes file",
             sampling_rate=positive(matfile.field(cells.spikes, "sr", "samplingRate")),
         ),
+        headers.rig_from_header(reading, cells.params),
         sorter.rig_from_params(cells.params),
         Rig(origin="cell_metrics", groups=rigs.channel_lists(groups, first=1)),
     ]
