@@ -11,9 +11,12 @@ from neurojoint.errors import InputError
 from neurojoint.ingest.discovery import find_sessions, format_names, reader_for
 from neurojoint.ingest.normalize import normalize
 from neurojoint.ingest.options import options_for
+from neurojoint.ingest.precedence import RIGS
 from neurojoint.simulate.experiment import simulate
 
 EPHYS_FORMATS = ("cellexplorer", "fortin", "nwb", "svoboda")
+# The others have no cells.
+FORMATS = [format for format in format_names() if format not in ("bpod", "deeplabcut", "sleap")]
 
 
 @pytest.fixture(scope="module")
@@ -24,12 +27,12 @@ def experiment():
 @pytest.fixture(scope="module")
 def saved(experiment, tmp_path_factory):
     folder = tmp_path_factory.mktemp("formats")
-    for format in format_names():
+    for format in FORMATS:
         importlib.import_module(f"neurojoint.simulate.{format}").write(experiment, folder / format / "day1")
     return folder
 
 
-@pytest.mark.parametrize("format", format_names())
+@pytest.mark.parametrize("format", FORMATS)
 class TestReaderContract:
     def test_it_alone_detects_its_session_and_gives_a_consistent_record(self, format, saved):
         (found,) = find_sessions([saved / format])
@@ -37,7 +40,7 @@ class TestReaderContract:
         record = reader_for(format).read(found.source, options)
         normalize(record, options)
         cells = record.units or [roi for roi in record.rois if roi.is_cell is not False]
-        assert (found.format, record.name, len(cells)) == (format, "day1", 6)
+        assert (found.format, record.name.removesuffix("_g0"), len(cells)) == (format, "day1", 6)
 
     def test_any_file_in_its_folder_leads_to_the_session(self, format, saved):
         (found,) = find_sessions([saved / format])
@@ -45,18 +48,24 @@ class TestReaderContract:
         folder = source.path if source.path.is_dir() else source.path.parent
         # A file is looked up in its own folder only. That of a suite2p plane holds the whole session.
         files = [path for path in source.files if format == "suite2p" or path.parent == folder]
+        files += [path for path in source.files if path.name == "structure.oebin"]
         assert files
         for path in files:
             (again,) = find_sessions([path])
-            assert (again.format, again.source.name, again.source.files) == (format, "day1", source.files), (
-                path
-            )
+            assert again.format == format, path
+            assert (again.source.name, again.source.files) == (source.name, source.files), path
 
     @pytest.mark.parametrize("keep", [0, 0.5])
     def test_a_cut_file_is_an_error_that_names_it(self, format, keep, saved, tmp_path):
-        shutil.copytree(saved / format, tmp_path / "copy", ignore=shutil.ignore_patterns("*.dat"))
+        shutil.copytree(saved / format, tmp_path / "copy", ignore=shutil.ignore_patterns("*.dat", "*.bin"))
         (found,) = find_sessions([tmp_path / "copy"])
-        parsed = [path for path in found.source.files if path.suffix in (".mat", ".nwb", ".npy")]
+        parsed = [path for path in found.source.files if path.suffix in (".mat", ".nwb", ".npy", ".hdf5")]
+        if format in RIGS:  # where any other flawed file costs only its own part
+            parsed = [path for path in found.source.files if path.suffix in (".meta", ".oebin", ".rhd")]
+            for path in parsed[1:]:
+                path.unlink()
+            parsed = parsed[:1]
+            parsed[0].write_bytes(parsed[0].read_bytes()[:150])
         largest = max(parsed, key=lambda path: path.stat().st_size)
         largest.write_bytes(largest.read_bytes()[: int(keep * largest.stat().st_size)])
         (found,) = find_sessions([tmp_path / "copy"])

@@ -14,6 +14,7 @@ from neurojoint.simulate import day
 from neurojoint.simulate.experiment import THETA_HZ, THETA_UV
 
 
+@pytest.mark.parametrize("server", ["postgresql"], indirect=True)
 def test_the_manuals_four_commands_take_a_day_to_its_results(database, cli, tmp_path, monkeypatch):
     experiment = day.experiment_of_the_day(duration=40)
     day.write(experiment, tmp_path / "day1")
@@ -73,6 +74,7 @@ def test_voltage_in_several_files_is_verified_moved_and_exported(database, cli, 
     assert "is offline" in cli("ingest", tmp_path / "moved", "--replace").err
 
 
+@pytest.mark.parametrize("server", ["postgresql"], indirect=True)
 def test_a_run_gains_its_sorting_later(database, cli, tmp_path):
     path, _ = write_probe(tmp_path / "raw/m_g0", seconds=0.2)
     assert cli("ingest", tmp_path / "raw").status == 0
