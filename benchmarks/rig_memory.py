@@ -64,7 +64,7 @@ def main() -> int:
     has_all = f"{n_pulses:,} events" in shown
     print(
         f"{size:g} GB: {seconds:.0f} s of CPU, peak RSS {megabytes:.0f} MB (limit {LIMIT_MB}), "
-        f"{'all' if has_all else 'NOT all'} {n_pulses:,} pulses stored, {len(bars)} frames of the bar, such as"
+        f"{'all' if has_all else 'NOT all'} {n_pulses:,} pulses stored, {len(bars)} bars drawn, such as"
     )
     print(bars[len(bars) // 2] if bars else shown)
     return int(megabytes > LIMIT_MB or not has_all or not bars)

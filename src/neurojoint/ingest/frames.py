@@ -1,6 +1,7 @@
 """Times the frames of a video or a movie, by a camera's pulses or a list of times."""
 
 import dataclasses
+import os
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from neurojoint import records
 from neurojoint.errors import InputError
-from neurojoint.ingest.reader import Options
+from neurojoint.ingest.reader import Options, Source
 
 # Properties by which a reader says that an item's samples are consecutive frames.
 FIRST_FRAME, N_FRAMES = "first_frame", "n_frames"
@@ -17,6 +18,13 @@ FIRST_FRAME, N_FRAMES = "first_frame", "n_frames"
 def of_frames(n_frames: int, first: int = 0) -> records.Properties:
     """`n_frames` counts those of the whole video."""
     return {FIRST_FRAME: first, N_FRAMES: n_frames}
+
+
+def named_file(source: Source, written: str) -> Path:
+    """The file that an option names: beside the source, or else from the working folder."""
+    folder = source.path if source.path.is_dir() else source.path.parent
+    places = [Path(os.path.abspath(home / os.path.expanduser(written))) for home in (folder, Path())]
+    return next(filter(os.path.isfile, places), places[0])
 
 
 def time_frames(record: records.Session, times: np.ndarray, what: str, options: Options, path: Path) -> None:

@@ -162,13 +162,6 @@ def options_for(source: Source, flags: Mapping[str, Any]) -> Options:
     return Options(**merged | {name: value for name, value in flags.items() if value is not None})
 
 
-def named_file(source: Source, written: str) -> Path:
-    """The file that an option names: beside the source, or else from the working folder."""
-    folder = source.path if source.path.is_dir() else source.path.parent
-    places = [Path(os.path.abspath(home / os.path.expanduser(written))) for home in (folder, Path())]
-    return next(filter(os.path.isfile, places), places[0])
-
-
 def _read_settings(path: Path) -> dict[str, Any]:
     try:
         return parse_options(read_toml(path))

@@ -16,9 +16,9 @@ from neurojoint.ingest.checks import Inconsistent
 from neurojoint.ingest.clock import find_clock, move_to_clock, time_by_pulses
 from neurojoint.ingest.discovery import TABLE, Found
 from neurojoint.ingest.files import SessionFiles, as_text, content_hash
+from neurojoint.ingest.frames import named_file
 from neurojoint.ingest.names import storable
 from neurojoint.ingest.normalize import normalize
-from neurojoint.ingest.options import named_file
 from neurojoint.ingest.placing import Placing
 from neurojoint.ingest.reader import Options
 from neurojoint.ingest.rows import SessionRows

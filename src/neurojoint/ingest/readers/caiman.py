@@ -43,7 +43,7 @@ def _is_result(path: Path) -> bool:
         with open_hdf5(path) as file:
             return "estimates/A" in file
     except OSError:
-        return path.suffix == ".hdf5" and any(word in path.name.lower() for word in ("caiman", "cnm"))
+        return path.suffix == ".hdf5" and path.is_file()
 
 
 def read(source: Source, options: Options) -> Session:

@@ -11,8 +11,7 @@ from neurojoint.fileio.common import listed
 from neurojoint.fileio.npyfile import map_npy
 from neurojoint.fileio.sheetvalues import number_readings
 from neurojoint.fileio.spreadsheets import Column, Style, read_lines, read_sheet
-from neurojoint.ingest.frames import time_frames
-from neurojoint.ingest.options import named_file
+from neurojoint.ingest.frames import named_file, time_frames
 from neurojoint.ingest.reader import Options, Source, how_to_give
 from neurojoint.records import Session, Timing
 
