@@ -7,6 +7,8 @@ from neurojoint.ingest.reader import Options, Source
 from neurojoint.records import Session
 
 _ZARR_MARKERS = (".zgroup", "zarr.json")
+# These stand for the folder: they have the file's own id and, where consolidated, every array's shape.
+_ZARR_METADATA = (*_ZARR_MARKERS, ".zattrs", ".zmetadata")
 
 
 def detect(folder: Path, names: Sequence[str]) -> list[Source]:
@@ -18,8 +20,9 @@ def detect(folder: Path, names: Sequence[str]) -> list[Source]:
         path, stem = folder / name, name[: -len(suffix)]
         if not path.is_dir():
             sources.append(Source(name=stem, path=path, files=(path,)))
-        elif markers := tuple(path / marker for marker in _ZARR_MARKERS if (path / marker).is_file()):
-            sources.append(Source(name=stem, path=path, files=markers, folders=(path,)))
+        elif any((path / marker).is_file() for marker in _ZARR_MARKERS):
+            files = tuple(path / name for name in _ZARR_METADATA if (path / name).is_file())
+            sources.append(Source(name=stem, path=path, files=files, folders=(path,)))
     return sources
 
 

@@ -2,15 +2,22 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
+from neurojoint.errors import InputError
+from neurojoint.fileio.zarrstore import ZarrArray
 from neurojoint.records import FileArray, LazyArray
 
 BLOCK_BYTES = 16 << 20
+ZARR_ORIGIN = (
+    "zarr_origin"  # in the mirror of a Zarr folder: a dataset's own folder, and for a group the top one
+)
+_MOST_COPIED_FROM_ZARR = 16 << 30  # bytes
 
 
 def plain(value: Any) -> Any:
@@ -67,7 +74,7 @@ def fields(group: h5py.Group, skip: tuple[str, ...] = ()) -> dict[str, Any]:
 
 
 def attributes(item: h5py.HLObject, skip: tuple[str, ...] = ()) -> dict[str, Any]:
-    skip += ("neurodata_type", "namespace", "object_id", "help", "colnames")
+    skip += ("neurodata_type", "namespace", "object_id", "help", "colnames", ZARR_ORIGIN)
     return {name: attribute(item, name) for name in item.attrs if name not in skip}
 
 
@@ -111,7 +118,16 @@ def n_bytes(dataset: h5py.Dataset) -> int:
 
 def file_of(item: h5py.HLObject) -> Path:
     """The file that holds an object, which is another one behind an external link."""
-    return Path(item.file.filename).absolute()
+    return Path(item.attrs.get(ZARR_ORIGIN, item.file.filename)).absolute()
+
+
+def is_zarr(item: h5py.HLObject) -> bool:
+    return ZARR_ORIGIN in item.attrs
+
+
+def origin(dataset: h5py.Dataset) -> Any:
+    """What holds its samples, since a mirror leaves out the heavy ones."""
+    return ZarrArray(file_of(dataset)) if is_zarr(dataset) else dataset
 
 
 def identity(item: h5py.HLObject) -> tuple[int, int]:
@@ -120,7 +136,13 @@ def identity(item: h5py.HLObject) -> tuple[int, int]:
     return info.fileno, info.addr
 
 
-def in_file(dataset: h5py.Dataset, transposed: bool = False) -> FileArray:
+def in_file(dataset: h5py.Dataset, transposed: bool = False) -> np.ndarray | LazyArray | FileArray:
+    """By reference. Zarr's chunks are copied instead, since one that went missing would read as zeros."""
+    if is_zarr(dataset):
+        if n_bytes(dataset) > _MOST_COPIED_FROM_ZARR:
+            cause = "over 16 GB of Zarr are not copied, and only HDF5 can stay by reference"
+            raise InputError(file_of(dataset), cause, "Export it to HDF5 with hdmf-zarr.")
+        return samples(dataset, transposed)
     shape = dataset.shape[::-1] if transposed else dataset.shape
     return FileArray(
         path=file_of(dataset), shape=shape, dtype=dataset.dtype, dataset=dataset.name, transposed=transposed
@@ -136,12 +158,13 @@ def samples(
         return convert(block.T if transposed else block)
 
     if n_bytes(dataset) <= BLOCK_BYTES:
-        return prepare(dataset[()])
-    path, name = file_of(dataset), dataset.name
+        return prepare(origin(dataset)[()])
+    path, name = file_of(dataset), None if is_zarr(dataset) else dataset.name
 
     def read_blocks() -> Iterator[np.ndarray]:
-        with h5py.File(path, "r") as file:
-            yield from map(prepare, blocks(file[name]))
+        with ExitStack() as stack:
+            source = ZarrArray(path) if name is None else stack.enter_context(h5py.File(path, "r"))[name]
+            yield from map(prepare, blocks(source))
 
     first = prepare(dataset[:1])
     shape = (*first.shape[:-1], len(dataset)) if transposed else (len(dataset), *first.shape[1:])

@@ -82,7 +82,7 @@ def read_recording(contents: Contents, node: Node) -> None:
 
 def _one_column(data: h5py.Dataset) -> np.ndarray | LazyArray | FileArray:
     """A single channel as (sample, 1). It can stay in the file if its bytes lie there in one piece."""
-    if (offset := data.id.get_offset()) is None:
+    if hdf.is_zarr(data) or (offset := data.id.get_offset()) is None:
         return hdf.samples(data, convert=lambda block: block[:, None])
     return FileArray(path=hdf.file_of(data), shape=(len(data), 1), dtype=data.dtype, byte_offset=offset)
 
@@ -122,7 +122,9 @@ def _scale(
     per_channel = node.item.get("channel_conversion")
     if per_channel is None:
         has_gains = any(_GAIN_COLUMN in channel.properties for channel in contents.session.channels)
-        is_large = gain == 1e6 and (data.dtype.kind in "iu" or np.nanmax(np.abs(data[:8]), initial=0) > 10)
+        is_large = gain == 1e6 and (
+            data.dtype.kind in "iu" or np.nanmax(np.abs(hdf.origin(data)[:8]), initial=0) > 10
+        )
         if is_large and not (has_gains and data.dtype.kind in "iu"):
             contents.note(f"{node.path} was taken as volts, as the file says, but looks unscaled. {remedy}")
         return gain, offset, "uV"

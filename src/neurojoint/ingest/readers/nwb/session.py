@@ -29,6 +29,7 @@ from neurojoint.ingest.readers.nwb import (
 from neurojoint.ingest.readers.nwb.cicada import Cicada
 from neurojoint.ingest.readers.nwb.contents import Contents, Node
 from neurojoint.ingest.readers.nwb.rois import Imaging
+from neurojoint.ingest.readers.nwb.zarr_layout import mirrored
 from neurojoint.records import Session
 
 _FETCH_AGAIN = "Copy or download it again."
@@ -38,10 +39,11 @@ _MOST_WITH_SEVERAL_VALUES = 5_000
 
 
 def read_session(path: Path, name: str, options: Options) -> Session:
-    with _open(path.absolute()) as file:
+    session = Session(name=name)
+    with mirrored(path.absolute(), session.notes) if path.is_dir() else _open(path.absolute()) as file:
         try:
             _check_version(path, file)
-            contents = Contents(path.absolute(), file, Session(name=name), options)
+            contents = Contents(path.absolute(), file, session, options)
             _read_contents(contents)
         except (OSError, KeyError, RuntimeError) as error:  # what h5py raises for a damaged object
             raise InputError(path, f"part of the file cannot be read ({error})", _FETCH_AGAIN) from error
@@ -49,10 +51,6 @@ def read_session(path: Path, name: str, options: Options) -> Session:
 
 
 def _open(path: Path) -> h5py.File:
-    if path.is_dir():
-        raise InputError(
-            path, "it is NWB stored as Zarr, which is not read", "Export it to HDF5 with hdmf-zarr."
-        )
     try:
         return h5py.File(path, "r")
     except FileNotFoundError as error:
@@ -77,7 +75,9 @@ def _check_version(path: Path, file: h5py.File) -> None:
     version = hdf.label(hdf.field(file, "nwb_version") or hdf.field(file, "neurodata_version"))
     if version is None and hdf.attribute(file, "neurodata_type") != "NWBFile":
         raise InputError(
-            path, "it is HDF5 but not NWB: it has no nwb_version", "Check that it is the right file."
+            path,
+            f"it is {'Zarr' if path.is_dir() else 'HDF5'} but not NWB: it has no nwb_version",
+            "Check that it is the right file.",
         )
     if version and not version.removeprefix("NWB-").startswith("2"):
         raise InputError(path, f"it is NWB {version}, and only NWB 2 is read", "Convert it to NWB 2.")

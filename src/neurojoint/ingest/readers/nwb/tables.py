@@ -41,7 +41,7 @@ class Table:
             for name in dict.fromkeys([*filter(None, listed), *self._group])
             if name != "id"
             and isinstance(self._group.get(name), h5py.Dataset)
-            and (name in listed or not self._serves_another(name))
+            and (name in listed or not self._serves_another(name, listed))
             and not (name.endswith("_index") and "target" in self._group[name].attrs)
             and self._role(name) != "copy"
         ]
@@ -177,9 +177,9 @@ class Table:
     def _role(self, name: str) -> str | None:
         return self._entries.get(name, {}).get("role")
 
-    def _serves_another(self, name: str) -> bool:
+    def _serves_another(self, name: str, listed: list[str]) -> bool:
         owner, _, suffix = name.rpartition("_")
-        return suffix in ("index", "elements") and owner in self._group
+        return suffix in ("index", "elements") and (owner in self._group or owner in listed)
 
     def _values(self, dataset: h5py.Dataset) -> np.ndarray:
         values = np.atleast_1d(dataset[()]) if dataset.shape is not None else np.empty(0)

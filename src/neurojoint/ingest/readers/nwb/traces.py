@@ -139,7 +139,7 @@ def read_movie(contents: Contents, node: Node, imaging: Imaging, cicada: Cicada)
             kind=node.entry.get("kind") or ("imaging" if is_imaging else "behavior"),
             files=[_movie_path(hdf.file_of(node.item), name) for name in names] or [hdf.file_of(data)],
             timing=timing if names else sampling.fit(contents, node, timing, n_frames),
-            dataset=node.entry.get("dataset") if names else data.name,
+            dataset=node.entry.get("dataset") if names or hdf.is_zarr(data) else data.name,
             shape=None if shape is None else (shape[0], shape[1]),
             plane=node.entry.get("plane", plane),
             description=node.description,
