@@ -138,7 +138,7 @@ def test_deleted_rows_stay_deleted_and_results_name_the_rest(database):
     nj.populate_tables("TrialTensor", "BinnedSpikes")
     tensor = nj.TrialTensor.to_xarray()
     assert (list(tensor.unit), list(tensor.trial)) == ([1, 2], [0, 2, 3, 4, 5, 6, 7])
-    assert tensor.sel(unit=2, trial=2).sum() == np.diff(TRAINS[2].searchsorted([34, 37]))
+    assert tensor.sel(unit=2, trial=2).sum() == np.diff(TRAINS[2].searchsorted([34, 37]))[0]
     assert list(nj.BinnedSpikes.to_xarray().sum("time")) == [400, 500]
 
 

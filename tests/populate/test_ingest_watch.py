@@ -92,9 +92,9 @@ def test_two_users_ingesting_one_session_at_once_store_it_once(faults, tmp_path)
     # Both have read their files, and ask for the session's lock, before either can have it.
     (faults.folder / "sitecustomize.py").write_text(
         "import sys\n"
-        "from neurojoint.ingest.loader import Loader\n"
-        "prepare = Loader._prepare\n"
-        "Loader._prepare = lambda *given: (prepare(*given), print('read', file=sys.stderr))[0]\n"
+        "from neurojoint.ingest import belonging\n"
+        "find = belonging.find_session\n"
+        "belonging.find_session = lambda *a, **k: (find(*a, **k), print('read', file=sys.stderr))[0]\n"
     )
     with faults.lab.connection.lock("session/rat1/a"):
         processes = [faults.start("ingest", path, "--json") for path in (folder, copy)]

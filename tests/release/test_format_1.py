@@ -66,12 +66,11 @@ def test_an_interrupted_migration_keeps_ids_edits_and_deletions(release, server,
 
     for number in range(2):
         (tmp_path / f"data/day{number}/day{number}.cue.evt").write_text("1500 tone\n")
-    forgotten = nj.ingest_sessions(tmp_path / "data/day0")[0]
-    assert "Session.age" in forgotten.error and "did not record the options" in forgotten.error
-    reports = nj.ingest_sessions(tmp_path / "data", age="P90D")
+    reports = nj.ingest_sessions(tmp_path / "data")
     assert [(one.subject, one.status) for one in reports] == [("R7", "updated")] * 2 + [("R7", "unchanged")]
     assert nj.Unit.where("cell_type==PV").fetch1("session", "unit") == ("day0", 2)
-    assert nj.Annotation.fetch1("target", "new_value") == ("Unit 2", "PV") and len(nj.Unit()) == 17
+    assert (nj.Annotation & {"name": "cell_type"}).fetch1("target", "new_value") == ("Unit 2", "PV")
+    assert len(nj.Unit()) == 17 and len(nj.Session & {"age": "P90D"}) == 3
     assert len(nj.BinnedSpikes & {"session": "day0"}) == 1
 
     nj.populate_tables("BinnedSpikes", renew=True)

@@ -53,7 +53,7 @@ def install(folder, set_attribute=setattr):
         finally:
             job.clear()
 
-    def transaction(write):
+    def transaction(write, **options):
         hang_while("hang")
         if order() == "raise":
             raise ValueError("100% broken \0\udcff\nby the test")
@@ -61,7 +61,7 @@ def install(folder, set_attribute=setattr):
             os.kill(os.getpid(), signal.SIGKILL)
         if order() == "disconnect":
             write._connection.close()
-        return finish(write)
+        return finish(write, **options)
 
     def inserted(write):
         insert(write)

@@ -131,7 +131,7 @@ def test_replace_takes_ones_own_computed_rows_but_not_those_entered_by_hand(team
     about = {"animal": "rat7", "session": "day1"}
     Verdict.insert1({"verdict": 1, **about, "unit": 0})
     Verdict.insert1({"verdict": 2, **about})
-    with pytest.raises(nj.NeurojointError, match="Use `neurojoint delete`"):
+    with pytest.raises(nj.NeurojointError, match="verdict, a table of alice, depend"):
         team.store(spikes_only([4]), replace=True)
     assert (nj.Session & key).delete(prompt=False) == 1
     assert Verdict.fetch1("verdict") == 2
@@ -152,19 +152,19 @@ def test_results_go_by_parameter_set_and_the_set_only_by_an_admin(team, cli):
     assert nj.LFP.fetch1("params") == nj.LFP.parameters.fetch1("params") == "default"
 
 
-def test_a_result_never_loses_parts_unasked_and_only_linked_rows_follow(database):
-    key = database.store(full_session())
+def test_a_result_goes_whole_and_only_linked_rows_follow(database):
+    database.store(full_session())
     in_trials, events = len(nj.Event & "trial IS NOT NULL"), len(nj.Event())
     assert 0 < in_trials < events
     nj.Trial.delete(prompt=False)
     assert len(nj.Event()) == events - in_trials
 
     nj.RateMap.populate()
-    unit = nj.Unit & {"unit": nj.RateMap.Unit.keys()[0]["unit"]}
+    key = {"unit": nj.RateMap.Unit.keys()[0]["unit"]}
     with pytest.raises(nj.UsageError, match="RateMap would lose some of their parts"):
-        unit.delete(prompt=False)
-    assert unit.delete(prompt=False, part_integrity="cascade") == 1
-    assert not nj.RateMap() and len(nj.Unit & key) == 2
+        (nj.RateMap.Unit & key).delete(prompt=False)
+    assert (nj.Unit & key).delete(prompt=False) == 1
+    assert not nj.RateMap() and len(nj.Unit()) == 2
 
 
 def test_rows_that_an_account_cannot_see_stop_its_delete_whole(team):

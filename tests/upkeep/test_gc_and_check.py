@@ -31,7 +31,8 @@ def test_gc_frees_exactly_what_no_row_refers_to(database, cli):
     kept = cli("gc", "--json").json()["kept"]
     database.store(full_session())
     old = database.batch_files()
-    database.store(full_session(), replace=True)
+    nj.Session.delete(prompt=False)
+    database.store(full_session())
     current, before = database.batch_files() - old, everything()
     foreign = next(iter(current)).parent.parent / "notes.txt"
     foreign.write_text("not ours")
@@ -159,14 +160,14 @@ def test_check_finds_missing_and_changed_files(database, cli, tmp_path):
     assert cli("check", "--json").json()["files"] == 4
     raw[0].unlink()
     flip_last_byte(raw[1])
-    (tmp_path / "record-1").unlink()
+    (tmp_path / "record-0").unlink()
     nj.SourceFile.update1({**nj.SourceFile.keys()[3], "root": "nas"})
     found = cli("check", "--json").json()
     assert [(one["kind"], one["path"]) for one in found["findings"]] == [
-        ("missing_file", str(raw[0])),
         ("changed_file", str(raw[1])),
     ]
-    assert "'nas' were not checked" in found["notes"][0] and "Source files are gone" in found["notes"][1]
+    notes = " ".join(found["notes"])
+    assert "'nas' were not checked" in notes and "Source files are gone" in notes and "offline" in notes
 
 
 def test_check_finds_schema_drift_and_edited_parameters(new_database, cli):

@@ -58,7 +58,7 @@ def test_everyone_gets_the_truth_or_is_told_what_is_hidden(team, cli):
 
 
 def test_add_and_remove_take_what_was_granted_by_hand(team, cli, outsider):
-    query, units = team.connection.query, nj.Unit.full_table_name
+    query, lfp = team.connection.query, nj.LFP.full_table_name
     session, subjects = f"{team.prefix}_session", nj.Subject.full_table_name
     if layout.is_postgresql(team.connection):
         wide = [f"GRANT ALL ON SCHEMA {session} TO otto", f"ALTER TABLE {subjects} OWNER TO otto"]
@@ -73,7 +73,7 @@ def test_add_and_remove_take_what_was_granted_by_hand(team, cli, outsider):
         (["remove", "otto"], None),
         (["remove", "otto"], None),  # no longer recorded
     ):
-        for statement in (f"GRANT SELECT, UPDATE (region) ON {units} TO otto", *wide):
+        for statement in (f"GRANT SELECT, UPDATE (rate) ON {lfp} TO otto", *wide):
             query(statement)
         found, notes = listed(cli)
         assert "otto" in found and "otto is not exactly" in notes
@@ -81,9 +81,9 @@ def test_add_and_remove_take_what_was_granted_by_hand(team, cli, outsider):
         assert done.status == 0, done
         found, notes = listed(cli)
         assert found.get("otto") == role and "otto" not in notes
-        assert not may(team, "otto", f"UPDATE {units} SET region = 'CA3'")
+        assert not may(team, "otto", f"UPDATE {lfp} SET rate = 1")
         assert may(team, "otto", f"DELETE FROM {subjects}") == (role == "member")
-        assert may(team, "otto", f"SELECT * FROM {units}") == bool(role)
+        assert may(team, "otto", f"SELECT * FROM {lfp}") == bool(role)
 
 
 def test_rights_from_beyond_the_lab_are_listed_and_never_said_to_be_gone(team, cli, outsider):

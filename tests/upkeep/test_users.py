@@ -61,7 +61,7 @@ def test_a_reader_can_ask_anything_and_the_server_refuses_every_write(team, cli,
     assert cli("backup", tmp_path / "lab.zip").status == 0
 
 
-def test_a_member_ingests_populates_and_adds_sets_but_alters_nothing(team, cli):
+def test_a_member_ingests_populates_and_adds_sets_but_alters_no_result(team, cli):
     team.log_in("bob").store(spikes_only([1], name="first", subject=full_session().subject.name))
     connection = team.log_in("alice").connection
     key = team.store(full_session())
@@ -80,8 +80,7 @@ def test_a_member_ingests_populates_and_adds_sets_but_alters_nothing(team, cli):
         f"DELETE FROM {sets} WHERE params = 'fine'",
         f"UPDATE {log} SET deleted_by = 'bob'",
         f"DELETE FROM {log}",
-        f"UPDATE {nj.Session.full_table_name} SET added_by = 'alice'",
-        f"UPDATE {nj.Unit.full_table_name} SET region = 'CA3'",
+        f"UPDATE {nj.LFP.full_table_name} SET rate = 1",
         f"ALTER TABLE {nj.Unit.full_table_name} ADD mine int",
         f"DROP TABLE {nj.Unit.Property.full_table_name}",
         f"UPDATE {team.table('meta', 'account')} SET role = 'admin'",

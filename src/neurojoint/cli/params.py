@@ -66,7 +66,7 @@ def list_sets(
             "table": computed.__name__,
             "params": row["params"],
             "created_by": row["created_by"],
-            "values": {name: row[name] for name in computed.parameters.parameter_columns()},
+            "values": {name: row.get(name) for name in computed.parameters.parameter_columns()},
         }
         for computed in tables
         for row in rows[computed]

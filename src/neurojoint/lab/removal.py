@@ -181,7 +181,7 @@ def remove_with_results(
         cascade.add(*root)
     tables = _completed(cascade, "cascade", source_rows=False)
     for name, share in tables.items():
-        if share.owner and not (is_users_result(name) and layout.may(connection, "DELETE", name)):
+        if share.owner and not (is_users_result(name) and share.owner == connection.login_name()):
             raise Needed(
                 f"rows ({share.rows:,}) of {share.table}, a table of {share.owner}, depend on what would go. "
                 "Have those rows deleted first."

@@ -168,6 +168,8 @@ class LFP(Computed):
         rows = self.to_dicts()
         if len({(row["subject"], row["session"], row["params"]) for row in rows}) != 1:
             _refuse_several_jobs(self, rows)
+        for row in rows:
+            self._warn_if_outdated(row)
         held = np.concatenate([row["channels"].load() for row in rows])
         asked = samples.asked_channels(held, channels)
         rows = [row for row in rows if np.isin(row["channels"].load(), asked).any()]

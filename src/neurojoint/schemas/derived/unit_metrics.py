@@ -163,6 +163,7 @@ class UnitMetrics(PerSession):
             name = next(name for name in jobs[0] if any(job[name] != jobs[0][name] for job in jobs))
             raise UsageError(f"UnitMetrics rows of several sessions or sets match. Restrict by {name}.")
         rows = self.proj(column).to_dicts() or [series.one_row(self)]
+        self._warn_if_outdated(rows[0])
         rates = [np.full(len(lags), np.nan) if row[column] is None else row[column].load() for row in rows]
         coordinates = {"unit": [row["unit"] for row in rows], "lag": binned.seconds("lag", lags)}
         return xr.DataArray(rates, coordinates, ("unit", "lag"), column, binned.attributes(rows[0], "Hz"))
