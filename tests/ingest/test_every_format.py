@@ -69,6 +69,10 @@ class TestReaderContract:
         largest = max(parsed, key=lambda path: path.stat().st_size)
         largest.write_bytes(largest.read_bytes()[: int(keep * largest.stat().st_size)])
         (found,) = find_sessions([tmp_path / "copy"])
+        if format in ("cellexplorer", "cicada", "fortin"):  # whose largest file is one part among others
+            notes = reader_for(format).read(found.source, options_for(found.source, {})).notes
+            assert any(note.startswith("Left out") and largest.name in note for note in notes)
+            return
         with pytest.raises(InputError, match=largest.name):
             reader_for(format).read(found.source, options_for(found.source, {}))
 

@@ -156,7 +156,7 @@ def test_behavior_signals(folder):
         "animal/timeSeries/theta": ("unknown", None),
     }
     assert session.properties["animal.stateNames.arm"].tolist() == ["left", "right"]
-    assert (session.events[0].name, session.events[0].kind) == ("animal/epochs/run", "epoch")
+    assert by_name(session.events)["animal/epochs/run"].kind == "epoch"
     assert folder.read(cm_per_unit=2).positions[0].unit == "unknown"
 
 
@@ -231,8 +231,8 @@ def test_time_series_and_intracellular(folder):
         "current",
     )
     folder.save("vm.intracellular", vm=cell | {"timestamps": TIMES[1:]})
-    with pytest.raises(InputError, match="5 x 1, but it has 4 timestamps"):
-        folder.read()
+    session = folder.read()
+    assert len(session.series) == 2 and noted(session, "5 x 1, but it has 4 timestamps")
 
 
 def test_lfp_mat(folder):

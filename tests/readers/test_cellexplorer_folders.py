@@ -50,7 +50,7 @@ def test_sub_folders_of_a_session_are_claimed_and_other_sessions_are_not(folder)
 
 
 @pytest.mark.parametrize("content", [b"", b"not MATLAB" * 20])
-def test_one_damaged_file_fails_the_session(folder, content):
+def test_a_session_whose_only_data_is_damaged_is_refused(folder, content):
     folder.session()
     (folder / "s1.ripples.events.mat").write_bytes(content)
     with pytest.raises(InputError, match="s1.ripples.events.mat"):
@@ -63,8 +63,7 @@ def test_the_struct_is_found_by_name_then_by_being_the_only_one(folder):
     folder.save("c.events", timestamps=3)
     assert [series.start.tolist() for series in folder.read().events] == [[1], [2], [3]]
     folder.save("d.events", p={"timestamps": 1}, q={"timestamps": 2})
-    with pytest.raises(InputError, match="several structs"):
-        folder.read()
+    assert noted(folder.read(), "Left out", "several structs")
 
 
 @pytest.mark.parametrize("writer", ["scipy", "7.3"])
@@ -283,10 +282,12 @@ def test_what_no_file_says_is_asked_for(tmp_path):
     (tmp_path / f"{tmp_path.name}.dat").write_bytes(bytes(800))
     (tmp_path / f"{tmp_path.name}.lfp").write_bytes(bytes(800))
     options = {}
-    for name, value in (("sampling_rate", 100), ("n_channels", 2), ("lfp_rate", 100)):
+    for name, value in (("sampling_rate", 100), ("n_channels", 2)):
         with pytest.raises(InputError, match=f"--set {name}="):
             read(tmp_path, **options)
         options[name] = value
+    assert noted(read(tmp_path, **options), "Left out the LFP", "--set lfp_rate=")
+    options["lfp_rate"] = 100
     session = read(tmp_path, **options)
     assert session.recordings[0].unit == "unknown" and noted(session, "uv_per_unit")
     recording = read(tmp_path, **options, uv_per_unit=2, sample_type="float32").recordings[0]

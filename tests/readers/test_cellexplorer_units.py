@@ -186,8 +186,7 @@ def test_neurosuite(plain):
     plain.save("cell_metrics.cellinfo", cell_metrics={"UID": 1, "cluID": 2, "shankID": 10, "cv2": 0.5})
     assert [unit.properties.get("cv2") for unit in plain.read().units] == [None, 0.5]
     (plain / "s1.clu.2").write_text("3\n2\n2\n")
-    with pytest.raises(InputError, match="labels 2 spikes, but s1.res.2 has 4"):
-        plain.read()
+    assert trains(plain.read()) == [[4]] and noted(plain.read(), "labels 2 spikes, but s1.res.2 has 4")
 
 
 @pytest.mark.parametrize(
@@ -260,8 +259,7 @@ def test_which_sorting_is_read(plain):
     write_phy(plain / "old", labels="cluster_id\tgroup\n3\tgood\n")
     write_phy(plain / "ks/new")
     plain.session()
-    with pytest.raises(InputError, match="several spike sortings"):
-        plain.read()
+    assert [(one.name, one.is_main) for one in plain.read().sortings] == [("old", True), ("ks/new", False)]
     plain.session(spikeSorting=[{"relativePath": "ks\\new"}])
     assert len(plain.read().units) == 2 and noted(plain.read(), "not read", "old")
     plain.save("spikes.cellinfo", basename="ks/new/s1", spikes={"times": [row(8)]})

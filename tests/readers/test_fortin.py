@@ -293,11 +293,11 @@ def test_prefrontal_files(tmp_path):
     assert_array_equal(series["Orientation"].timing.times(), TIMES[[10, 20]])
     assert_array_equal(series["Lever"].data, columns["Lever"])
     assert [named(session.events)[name].trial.tolist() for name in ("PortLight", "RewardSignal")] == [
-        [-1],
+        [0],
         [0],
     ]
     assert [file.path.name for file in session.raw_files] == ["p_SMcreationLog_1.txt"]
-    assert has_note(session, "plxData") and has_note(session, "notes.mat was left out")
+    assert has_note(session, "plxData") and has_note(session, "Left out a file. notes.mat")
 
 
 @pytest.mark.parametrize("version", VERSIONS)
@@ -328,26 +328,22 @@ def test_one_trial_with_no_unit_a_silent_unit_or_one_spike(tmp_path, version, sp
         (lambda c: c | {"T1-U1": column([4], 0.5)}, "not spike counts"),
         (lambda c: c | {"T1-U1": column([4], np.nan)}, "not spike counts"),
         (lambda c: c | {"T1-U1": column([4], 1e12)}, "more than"),
-        (lambda c: c | {"T01-U1": c["T1-U1"]}, "twice"),
         (lambda c: c | {"T1_RAW": c["T1_LFP_Raw"]}, "same band"),
     ],
 )
-def test_inconsistent_tetrode_files_are_refused(tmp_path, change, message):
-    with pytest.raises(InputError, match=f"T1_SM.mat: .*{message}"):
-        read(save_session(tmp_path, T1=change(tetrode("T1"))))
+def test_an_inconsistent_tetrode_file_costs_only_itself(tmp_path, change, message):
+    session = read(save_session(tmp_path, T1=change(tetrode("T1", 1)), T2=tetrode("T2", 1)))
+    assert [unit.source_id for unit in session.units] == ["T2-U1"] and len(session.trials) == 5
+    assert any("T1_SM.mat" in note and message in note for note in session.notes)
 
 
 @pytest.mark.parametrize(
     ("name", "variable", "columns", "message"),
     [
-        ("other_BehaviorMatrix.mat", "behavMatrix", behavior(), "both hold a behavMatrix"),
-        ("old_T01.mat", "statMatrix", tetrode("T01", 0), "holds the LFP of T01"),
-        (
-            "Stella-2-12-2009_BehaviorMatrix.mat",
-            "behavMatrix",
-            behavior() | {"Odor4": column([500])},
-            "row 501",
-        ),
+        ("other_BehaviorMatrix.mat", "behavMatrix", behavior() | {"Odor4": column([7])}, "the two differ"),
+        ("old_T01.mat", "statMatrix", tetrode("T01"), "the same tetrode"),
+        ("Stella-2-12-2009_T1_SM.mat", "statMatrix", tetrode("T1") | {"T01-U1": column([7])}, "twice"),
+        ("Stella-2-12-2009_T1_SM.mat", "statMatrix", tetrode("T1") | {"TimeBin": TIMES + 60}, "differs"),
     ],
 )
 def test_ambiguous_folders_are_refused(tmp_path, name, variable, columns, message):
@@ -358,7 +354,7 @@ def test_ambiguous_folders_are_refused(tmp_path, name, variable, columns, messag
 
 @pytest.mark.parametrize("version", VERSIONS)
 @pytest.mark.parametrize("damage", ["empty", "cut", "overwritten"])
-def test_a_damaged_tetrode_file_fails_the_session(tmp_path, version, damage):
+def test_a_damaged_tetrode_file_is_left_out(tmp_path, version, damage):
     path = save_matrix(save_session(tmp_path) / "x_T3.mat", "statMatrix", tetrode("T3"), version)
     content = path.read_bytes()
     half = len(content) // 2
@@ -369,8 +365,10 @@ def test_a_damaged_tetrode_file_fails_the_session(tmp_path, version, damage):
             "overwritten": content[:half] + bytes(999) + content[half + 999 :],
         }[damage]
     )
-    with pytest.raises(InputError, match="x_T3.mat"):
-        read(tmp_path)
+    session = read(tmp_path)
+    assert (len(session.trials), session.channels) == (5, []) and has_note(
+        session, "Left out a file. x_T3.mat"
+    )
 
 
 @pytest.mark.parametrize("version", ["5", *VERSIONS])

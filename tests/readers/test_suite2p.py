@@ -97,12 +97,9 @@ def test_settings_of_other_versions(folder):
     ("name", "content", "message"),
     [
         ("F.npy", np.zeros((3, 100)), "stat.npy has 4 ROIs"),
-        ("spks.npy", np.zeros((4, 99)), "99 frames"),
-        ("iscell.npy", np.ones((5, 2)), "stat.npy has 4 ROIs"),
         ("stat.npy", np.array([{"xpix": [1]}]), "no valid xpix"),
         ("stat.npy", np.array([{"xpix": [1], "ypix": [20]}]), "outside the field of 16 rows"),
         ("stat.npy", np.array([fractions.Fraction(1, 2)]), "Nothing was run"),
-        ("ops.npy", np.zeros(3), "settings"),
         ("F.npy", 200, "cannot be read"),
         ("F.npy", 0, "cannot be read"),
         ("stat.npy", None, "missing"),

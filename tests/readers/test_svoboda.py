@@ -387,7 +387,6 @@ def test_pairs_as_rows_and_a_pair_without_its_end(tmp_path):
 @pytest.mark.parametrize(
     ("obj", "message"),
     [
-        (alm(trialIds=IDS[:5]), "trialIds has 5 entries"),
         (alm(trialTypeMat=np.ones((8, 5))), "trialTypeMat"),
         (alm({"unit1": unit(eventTrials=IDS)}), "18 eventTimes but 6 eventTrials"),
         (
@@ -396,9 +395,18 @@ def test_pairs_as_rows_and_a_pair_without_its_end(tmp_path):
         ),
     ],
 )
-def test_parts_that_disagree_are_refused(tmp_path, obj, message):
-    with pytest.raises(InputError, match=message):
-        read(tmp_path, obj)
+def test_a_part_that_disagrees_is_left_out(tmp_path, obj, message):
+    session = read(tmp_path, obj)
+    assert len(session.trials) == 6 and any(
+        note.startswith("Left out") and message in note for note in session.notes
+    )
+    parts = (session.trials[0].types, session.units, session.series)
+    assert sum(not part for part in parts) == 1
+
+
+def test_trials_that_disagree_are_refused(tmp_path):
+    with pytest.raises(InputError, match="trialIds has 5 entries"):
+        read(tmp_path, alm(trialIds=IDS[:5]))
 
 
 @pytest.mark.parametrize("version", VERSIONS)

@@ -160,16 +160,17 @@ def test_the_published_spelling_of_an_roi_map(tmp_path, version):
     obj = trial_fields() | {"timeSeriesArrayHash": table({"calcium": series}, "values")}
     session = read(tmp_path, obj, version=version)
     assert session.rois[0].pixels.tolist() == [[3, 7], [4, 7]] and session.rois[1].pixels is None
-    assert session.traces[0].properties == {"zoom": 2} and has_note(
+    assert session.traces[0].properties["zoom"] == 2 and has_note(
         session, "1 ROI(s) of calcium are in no ROI map"
     )
 
 
-def test_a_mask_outside_its_image_is_refused(tmp_path):
+def test_a_mask_outside_its_image_costs_the_masks_of_its_plane(tmp_path):
     obj = barrel_cortex()
     obj["timeSeriesArrayHash"]["descrHash"][2]["value"][0]["rois"][0]["indicesWithinImage"] = np.array([0, 1])
-    with pytest.raises(InputError, match="outside its 20 x 30 image"):
-        read(tmp_path, obj)
+    session = read(tmp_path, obj)
+    assert [roi.pixels is None for roi in session.rois] == [False] * 4 + [True]
+    assert len(session.traces) == 2 and has_note(session, "outside its 20 x 30 image")
 
 
 def alm_imaging():

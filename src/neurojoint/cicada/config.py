@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -74,6 +74,7 @@ class Resolver:
     notes: list[str]
     finished: dict[str, Any] = field(default_factory=dict)  # each converter's last run
     used: set[Path] = field(default_factory=set)
+    flawed: Collection[Path] = ()  # files that count as absent
     origins: dict[str, Path] = field(default_factory=dict)  # the file behind each argument of this run
 
     def arguments(self, converter: str, run: Mapping[str, Any]) -> dict[str, Any]:
@@ -99,8 +100,12 @@ class Resolver:
         path = self._search(where, name, rule)
         if path is None:
             return None
-        self.origins[name] = path
         self.used.add(path)
+        if not path.exists():
+            self.notes.append(f"{path.name} was left out: it is a link to a file that is not there.")
+        if path in self.flawed or not path.exists():
+            return None
+        self.origins[name] = path
         if values and path.suffix.lower() in WITH_VARIABLES:
             return load_variable(path, as_text(values[0]))
         return str(path)

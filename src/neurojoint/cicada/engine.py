@@ -105,7 +105,12 @@ class Conversion:
     def _note_unused_files(self) -> None:
         used = {*self.resolver.used, self.config.path}
         parents = {parent for path in used for parent in path.parents}
-        searched = [self.folder, *sorted(parent for parent in parents if self.folder in parent.parents)]
+        searched = [
+            self.folder,
+            *sorted(
+                one for one in parents - used if self.folder in one.parents and used.isdisjoint(one.parents)
+            ),
+        ]
         unused = [
             str(path.relative_to(self.folder)) + "/" * path.is_dir()
             for folder in searched

@@ -127,8 +127,10 @@ def add_rois(
     chosen = np.arange(len(accepted))
     if types is not None:
         if len(types.codes) not in (len(accepted), len(pixels)):
-            cause = f"it has {len(accepted)} cells, but there are cell types for {len(types.codes)}"
-            raise InputError(path, cause, "Use the cell types that were predicted for these ROIs.")
+            cause = f"{path.name} has {len(accepted)} cells, but there are cell types for {len(types.codes)}"
+            raise InputError(
+                job.cell_types_file or path, cause, "Use the cell types that were predicted for these ROIs."
+            )
         types = types if len(types.codes) == len(accepted) else types[accepted]
         chosen = np.flatnonzero(types.kept)
         if len(chosen) < len(accepted):

@@ -70,6 +70,13 @@ def load(path: Path, names: Iterable[str] | None = None) -> dict[str, Any]:
         return matv5.load(path, header, chosen)
 
 
+def load_field(path: Path, variable: str, name: str) -> Any:
+    """One field of a struct, or None. In a v7.3 file the other fields are not read."""
+    if is_hdf5(path):
+        return load(path, [f"{variable}/{name}"]).get(f"{variable}/{name}")
+    return field(load(path, [variable]).get(variable), name)
+
+
 def unread_objects(path: Path, variables: dict[str, Any]) -> list[str]:
     """A note that names the fields that `load` could not read for want of mat-io, if there are any."""
     found = list(dict.fromkeys(_unread(variables, "")))

@@ -25,6 +25,7 @@ def load(path: Path, header: Header, wanted: set[str] | None) -> dict[str, Any]:
             )
         reader = _Reader(file, budget, objects)
         names = [name for name in file if not name.startswith("#") and (wanted is None or name in wanted)]
+        names += [name for name in wanted or () if "/" in name and name in file]  # fields of structs
         return {name: matdecode.plain(reader.read(file[name])) for name in names}
 
 

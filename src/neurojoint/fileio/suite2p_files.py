@@ -74,6 +74,10 @@ def pixels(roi: dict[str, Any]) -> np.ndarray:
     return np.column_stack([roi["ypix"], roi["xpix"]]).astype(np.int64)
 
 
+def weights(roi: dict[str, Any]) -> np.ndarray | None:
+    return np.asarray(roi["lam"]) if "lam" in roi and np.shape(roi["lam"]) == np.shape(roi["xpix"]) else None
+
+
 def _has_pixels(roi: dict[str, Any]) -> bool:
     try:
         both = np.array([roi["ypix"], roi["xpix"]], dtype=np.float64)
@@ -92,11 +96,17 @@ def read_labels(path: Path, n_rois: int) -> np.ndarray | None:
     return np.column_stack([labels, np.full((n_rois, 2), np.nan)])[:, :2]
 
 
+def map_traces(path: Path, n_rois: int) -> np.ndarray:
+    """A lab's own script may have saved them again as frames x ROIs."""
+    traces = map_npy(path)
+    return traces.T if traces.ndim == 2 and len(traces) != n_rois == traces.shape[1] else traces
+
+
 def read_traces(path: Path, n_rois: int) -> np.ndarray | None:
     """(ROI, frame), mapped from the file. None without the file."""
     if not path.is_file():
         return None
-    traces = map_npy(path)
+    traces = map_traces(path, n_rois)
     if traces.ndim != 2 or len(traces) != n_rois or traces.dtype.kind not in "biuf":
         raise InputError(path, f"its shape is {traces.shape}, but stat.npy has {n_rois} ROIs", _SAME_RUN)
     return traces

@@ -1,4 +1,4 @@
-"""Refuses a record whose parts do not fit together, before anything is written."""
+"""Refuses a record whose parts do not fit together, before anything is written, and notes doubts."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from neurojoint import records
+from neurojoint.ingest.overlap import note_doubtful_clocks
 
 
 class Inconsistent(ValueError):
@@ -35,6 +36,7 @@ def check_session(session: records.Session) -> None:
             if roi.weights is not None:
                 _same(f"the mask of ROI {number}", len(roi.weights), len(roi.pixels), "pixels")
     _check_sampled(session)
+    note_doubtful_clocks(session)
 
 
 def _check_events(events: records.EventSeries, n_trials: int) -> None:

@@ -9,6 +9,7 @@ from importlib.metadata import entry_points
 from pathlib import Path
 
 from neurojoint.errors import InputError, unknown_name
+from neurojoint.fileio.common import visible_names
 from neurojoint.ingest import other_systems, precedence
 from neurojoint.ingest.reader import Reader, Source
 from neurojoint.ingest.readers import (
@@ -37,6 +38,7 @@ _BUILT_IN: dict[str, Reader] = {
         *(bpod, caiman, deeplabcut, sleap),
     )
 }
+_ARCHIVES = (".zip", ".tar", ".tgz", ".gz", ".bz2", ".xz", ".zst", ".7z", ".rar")
 _REMEDY = "Give a session's folder or file in one of these formats: {}."
 
 
@@ -125,6 +127,13 @@ def _nothing_at(path: Path, formats: list[str]) -> InputError:
     if systems := other_systems.systems_at(path):
         cause = f"no session was found, but files of a system that neurojoint does not read: {systems}"
         return NothingFound(path, cause, other_systems.REMEDY)
+    if archive := _first_archive(path):
+        held = (
+            "it is an archive"
+            if archive == path
+            else f"no session was found, but {archive.relative_to(path)} is an archive"
+        )
+        return NothingFound(path, held, "Unpack this, and ingest the folder that it gives.")
     if path.is_dir():
         cause = "no session was found in this folder"
     else:
@@ -136,9 +145,15 @@ def _nothing_at(path: Path, formats: list[str]) -> InputError:
     return NothingFound(path, cause, _REMEDY.format(", ".join(formats)))
 
 
+def _first_archive(path: Path) -> Path | None:
+    below = (Path(folder, name) for folder, _, names in os.walk(path) for name in sorted(names))
+    files = below if path.is_dir() else [path]
+    return next((file for file in files if file.suffix.lower() in _ARCHIVES and file.name[0] != "."), None)
+
+
 def _search(path: Path, formats: list[str]) -> Iterator[Found | InputError]:
     if os.path.isdir(path):
-        yield from _walk(path, formats)
+        yield from _with_idle_folders(list(_walk(path, formats)))
     elif os.path.exists(path):
         for result in _detect(path.parent, formats)[0]:
             source = result.source if isinstance(result, Found) else None
@@ -161,6 +176,21 @@ def _walk(top: Path, formats: list[str]) -> Iterator[Found | InputError]:
         )
         waiting += reversed(subfolders)
         yield from results
+
+
+def _with_idle_folders(results: list[Found | InputError]) -> Iterator[Found | InputError]:
+    """Adds to a session that is a folder those of its sub-folders from which nothing is read."""
+    sources = [result.source for result in results if isinstance(result, Found)]
+    paths = {path for one in sources for path in (one.path, *one.files, *one.raw_files, *one.folders)}
+    in_use = paths | {
+        folder for parent in {path.parent for path in paths} for folder in (parent, *parent.parents)
+    }
+    for result in results:
+        if isinstance(result, Found):
+            inside = (result.source.path / name for name in visible_names(result.source.path))
+            idle = [path for path in inside if path not in in_use and visible_names(path)]
+            result = replace(result, others=(*result.others, *idle))
+        yield result
 
 
 def _detect(folder: Path, formats: list[str]) -> tuple[list[Found | InputError], list[Path]]:

@@ -13,15 +13,11 @@ import numpy as np
 from neurojoint.errors import InputError, UsageError, unknown_name
 from neurojoint.fileio.textfiles import read_toml
 from neurojoint.ingest.reader import Options, Source
+from neurojoint.ingest.readers.spellings import TIME_UNITS, seconds_per
 from neurojoint.ingest.readers.table_columns import column_map
 from neurojoint.ingest.readers.tables import KINDS
 
 SETTINGS_NAME = "neurojoint.toml"
-_TIME_UNITS = {
-    spelling: unit
-    for unit, long in (("s", "second"), ("ms", "millisecond"), ("us", "microsecond"))
-    for spelling in (unit, long, long + "s")
-}
 _SAMPLE_TYPES = {"double": "float64", "single": "float32"}
 
 
@@ -83,9 +79,9 @@ def _share(value: Any) -> float:
 
 
 def _time_unit(value: Any) -> str:
-    if (unit := _TIME_UNITS.get(str(value).strip().lower())) is None:
+    if (scale := seconds_per(str(value))) is None or scale > 1:
         raise ValueError("s, ms or us")
-    return unit
+    return TIME_UNITS[scale][1]
 
 
 def _sample_type(value: Any) -> str:

@@ -12,8 +12,7 @@ from neurojoint.cicada.roi_sets import add_mean_image, add_rois
 from neurojoint.cicada.streaming import Streamed
 from neurojoint.errors import InputError
 from neurojoint.fileio import suite2p_files
-from neurojoint.fileio.common import visible_names
-from neurojoint.fileio.npyfile import map_npy
+from neurojoint.fileio.common import listed, visible_names
 
 _SUITE2P_TRACES = {
     "F": "suite2p's weighted mean of each ROI",
@@ -32,7 +31,17 @@ def convert_suite2p(
     settings = suite2p_files.read_settings(folder, job.notes) if folder else {}
     shape = _field_shape(job, settings, path)
     _take_rate(job, settings)
-    pixels = [suite2p_files.pixels(roi) for roi in suite2p_files.read_stat(path, shape)]
+    found = suite2p_files.read_stat(path, shape)
+    pixels = [suite2p_files.pixels(roi) for roi in found]
+    if n_merged := sum(np.size(roi.get("imerge", ())) > 0 for roi in found):
+        job.notes.append(
+            f"{n_merged} ROI(s) of {path.name} are merges (imerge). As in CICADA, their parts are kept too "
+            "unless iscell.npy rejects them."
+        )
+    job.notes.append(
+        f"suite2p's weights, statistics and settings were left out. Ingest the folder of {path.name} by "
+        "itself to get them."
+    )
     labels = suite2p_files.read_labels(folder / "iscell.npy", len(pixels)) if folder else None
     accepted = np.arange(len(pixels)) if labels is None else np.flatnonzero(labels[:, 0])
     if len(accepted) < len(pixels):
@@ -45,7 +54,9 @@ def convert_suite2p(
     if labels is not None:
         roi_set.table.add_column("iscell", "suite2p's label and its probability", data=labels[rows])
     for name, description in _SUITE2P_TRACES.items():
-        file = folder / f"{name}.npy"
+        job.resolver.used.add(file := folder / f"{name}.npy")
+        if file in job.resolver.flawed:
+            continue
         if (traces := suite2p_files.read_traces(file, len(pixels))) is not None and traces.size:
             roi_set.add_series(job, f"{name}_suite2p", _streamed(file, traces, rows), description, file)
     if np.shape(settings.get("meanImg", 0)) == shape:
@@ -55,7 +66,12 @@ def convert_suite2p(
 def _streamed(path: Path, traces: np.ndarray, rows: np.ndarray) -> Streamed:
     """Mapping the file anew for each block lets go of the pages that were read."""
     shape = (traces.shape[1], len(rows))
-    return Streamed(lambda first, stop: np.asarray(map_npy(path)[rows, first:stop]).T, shape, traces.dtype)
+    n_rois = len(traces)
+
+    def block(first: int, stop: int) -> np.ndarray:
+        return np.asarray(suite2p_files.map_traces(path, n_rois)[rows, first:stop]).T
+
+    return Streamed(block, shape, traces.dtype)
 
 
 def _plane_folder(job: Job, folder: Path) -> Path | None:
@@ -69,6 +85,21 @@ def _plane_folder(job: Job, folder: Path) -> Path | None:
             f"Of {len(planes)} planes in {folder.name}, only {planes[0].name} was used. "
             f"Ingest {folder.name} by itself to get them all."
         )
+    if planes and "combined" in names:
+        job.notes.append(
+            f"Labels clicked in the combined view of {folder.name} were not used, only the plane's."
+        )
+    read = {
+        "stat.npy",
+        "iscell.npy",
+        *suite2p_files.SETTINGS_FILES,
+        *(f"{name}.npy" for name in _SUITE2P_TRACES),
+    }
+    inside = [
+        place / name for plane in planes[:1] for place in (folder, plane) for name in visible_names(place)
+    ]
+    if others := [path.name for path in inside if path.name not in read and path not in planes]:
+        job.notes.append(f"Files in {folder.name} that were not read: {listed(others, 40)}.")
     return planes[0] if planes else None
 
 

@@ -6,15 +6,21 @@ import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from neurojoint.cicada.folders import is_session
+from neurojoint.errors import InputError
 from neurojoint.fileio import suite2p_files
 from neurojoint.fileio.common import visible_names
 from neurojoint.fileio.filearrays import open_array
 from neurojoint.ingest.reader import Options, Source
+from neurojoint.ingest.readers.common import SessionBuilder, left_out
 from neurojoint.records import Session, TimeSeries, Traces
+
+if TYPE_CHECKING:
+    from neurojoint.cicada.engine import Conversion
 
 _PARSED = (".yaml", ".yml", ".abf", ".npy", ".npz", ".mat", ".zip", ".roi")
 _MOVIES = (".tif", ".tiff", ".avi", ".mp4")
@@ -51,17 +57,45 @@ def _collect(folder: Path, names: Sequence[str], files: list[Path], claimed: lis
 
 
 def read(source: Source, options: Options) -> Session:
-    from neurojoint.cicada.engine import Conversion, write
-    from neurojoint.ingest.readers import nwb
+    """A flawed file is set aside, and the folder is converted again without it."""
+    from neurojoint.cicada.engine import Conversion
 
-    notes: list[str] = []
     given = {
         "subject_id": options.subject,
         "session_start_time": options.date,
         "imaging_rate": options.frame_rate,
     }
-    conversion = Conversion(source.path, None, given, notes)
-    start = conversion.metadata.start_time()
+    flaws: dict[Path, InputError] = {}
+    while True:
+        conversion = Conversion(
+            source.path, None, given, [left_out("a file", flaw) for flaw in flaws.values()]
+        )
+        conversion.resolver.flawed = set(flaws)
+        try:
+            session = _converted(conversion, source, options)
+            break
+        except InputError as error:
+            if not _can_do_without(path := Path(error.path), error, conversion) or path in flaws:
+                raise
+            flaws[path] = error
+    reading = SessionBuilder(session, source.path)
+    reading.flaws += flaws.values()
+    reading.refuse_if_only_flaws()
+    return session
+
+
+def _can_do_without(path: Path, error: InputError, conversion: "Conversion") -> bool:
+    """Not without the metadata or the ABF file, which times all else; nor where an option would mend it."""
+    is_clock = "abf" in path.name.lower()
+    is_metadata = path in (conversion.metadata.session.path, conversion.metadata.subject.path)
+    return path in conversion.resolver.used and not (is_clock or is_metadata or "--set" in error.remedy)
+
+
+def _converted(conversion: "Conversion", source: Source, options: Options) -> Session:
+    from neurojoint.cicada.engine import write
+    from neurojoint.ingest.readers import nwb
+
+    start, notes = conversion.metadata.start_time(), conversion.notes
     zoned = start if start and start.tzinfo else (start or _ANY_START).replace(tzinfo=datetime.UTC)
     with tempfile.TemporaryDirectory(prefix="neurojoint-") as scratch, ExitStack() as open_files:
         path = Path(scratch) / "converted.nwb"

@@ -38,13 +38,14 @@ class SessionBuilder:
         """A flaw inside this block costs the records that it has added, and becomes a note."""
         lists = (getattr(self.session, item.name) for item in dataclasses.fields(self.session))
         lengths = [(items, len(items)) for items in lists if isinstance(items, list)]
+        n_flaws = len(self.flaws)
         try:
             yield
         except InputError as error:
             for items, length in lengths:
                 if items is not self.session.notes:
                     del items[length:]
-            self.flaws.append(error)
+            self.flaws[n_flaws:] = [error]
             self.note(left_out(what, error))
 
     def refuse_if_only_flaws(self) -> None:

@@ -1,5 +1,7 @@
 """Reads a session's files in the order in which they depend on each other."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 from xml.etree.ElementTree import Element
 
@@ -7,7 +9,6 @@ from neurojoint.fileio import matfile
 from neurojoint.fileio.common import listed, visible_names
 from neurojoint.fileio.matfile import as_struct, positive
 from neurojoint.ingest.reader import Options, Source
-from neurojoint.ingest.readers import phy
 from neurojoint.ingest.readers.cellexplorer import (
     behavior,
     channels,
@@ -27,15 +28,18 @@ from neurojoint.ingest.readers.cellexplorer import rig as rigs
 from neurojoint.ingest.readers.cellexplorer.layout import Part
 from neurojoint.ingest.readers.cellexplorer.reading import Reading
 from neurojoint.ingest.readers.cellexplorer.rig import Rig
+from neurojoint.ingest.readers.edges import add_switch_events
 from neurojoint.records import Session
 
 
 def assemble(source: Source, options: Options) -> Session:
     reading = Reading(source, options)
     session, info = _first_struct(reading, "session"), _first_struct(reading, "sessioninfo")
-    sorting.choose(reading, session)
-    xml = neuroscope.read_xml(reading)
-    cells = _UnitFiles(reading)
+    phy_folders = sorting.choose(reading, session)
+    xml = Element("parameters")
+    with reading.part("the channel layout"):
+        xml = neuroscope.read_xml(reading)
+    cells = _UnitFiles(reading, phy_folders)
     general = as_struct(matfile.field(cells.metrics, "general"))
     rig = _rig(reading, session, info, xml, cells)
 
@@ -43,11 +47,15 @@ def assemble(source: Source, options: Options) -> Session:
     metadata.read_session_info(reading, info)
     metadata.describe_subject(reading, _animal_in_metrics(cells.metrics))
     neuroscope.describe_session(reading, xml)
-    channels.read_channels(reading, rig, session, info, general)
-    raw.read_recordings(reading, rig, session, sorter.sorted_paths(reading, cells.phy_folder, cells.params))
+    channels.read_channels(reading, rig, session, info, general, neuroscope.regions(xml))
+    raw.read_recordings(
+        reading, rig, session, sorter.sorted_paths(reading, phy_folders), sorter.header_bytes(cells.params)
+    )
     _read_units(reading, rig, xml, cells)
     events.add_epochs(reading, "epochs", matfile.field(session if "epochs" in session else general, "epochs"))
     _read_timed_files(reading, rig)
+    reading.refuse_if_only_flaws()
+    add_switch_events(reading.session)
     raw.set_recorded(reading, rig, session)
     _note_what_is_left(reading)
     return reading.session
@@ -56,16 +64,19 @@ def assemble(source: Source, options: Options) -> Session:
 class _UnitFiles:
     """The files that give the units. They are opened early: they also describe the rig and the animal."""
 
-    def __init__(self, reading: Reading) -> None:
+    def __init__(self, reading: Reading, phy_folders: list[sorting.PhyFolder]) -> None:
         by_name = {part.name.lower(): part for part in reading.find("cellinfo")}
         variants = sorted(name for name in by_name if name.startswith("cell_metrics"))
         self.spikes_file = by_name.get("spikes")
         self.metrics_file = by_name[variants[0]] if variants else None
         self.mono_res_file = by_name.get("mono_res")
         self.spikes = reading.struct(self.spikes_file) if self.spikes_file else {}
-        self.metrics = reading.struct(self.metrics_file, "cell_metrics") if self.metrics_file else {}
-        self.phy_folder = next((part.path.parent for part in reading.find("phy")), None)
-        self.params = phy.read_params(self.phy_folder) if self.phy_folder else {}
+        self.metrics: dict[str, Any] = {}
+        if self.metrics_file:
+            with reading.file(self.metrics_file):
+                self.metrics = reading.struct(self.metrics_file, "cell_metrics")
+        self.phy_folders = phy_folders
+        self.params = phy_folders[0].params if phy_folders else {}
 
 
 def _first_struct(reading: Reading, kind: str) -> dict[str, Any]:
@@ -108,25 +119,32 @@ def _read_units(reading: Reading, rig: Rig, xml: Element, cells: _UnitFiles) -> 
     metrics_have_trains = matfile.field(matfile.field(cells.metrics, "spikes"), "times") is not None
     if cells.spikes_file:
         record.units = units.from_spikes(reading, rig, cells.spikes_file, cells.spikes)
-    elif cells.phy_folder and not metrics_have_trains:
-        record.units = sorter.read_units(reading, rig, cells.phy_folder, cells.params)
+    elif cells.phy_folders and not metrics_have_trains:
+        sorter.read_units(reading, rig, cells.phy_folders)
         reading.used |= {part.path for part in reading.find("phy")}
     elif not metrics_have_trains:
-        record.units = neuroscope.read_clusters(reading, rig, xml, reading.find("res", "clu"))
-    if cells.metrics_file:
-        metrics, putative = units.from_metrics(reading, rig, cells.metrics_file, cells.metrics)
-        matches = units.merge_metrics(reading, metrics, by_cluster=cells.spikes_file is None)
-        if cells.mono_res_file:
-            reading.keep("cell_metrics", {"putativeConnections": putative})
-        else:
-            connections.from_metrics(reading, putative, matches)
+        neuroscope.read_clusters(reading, rig, xml, reading.find("res", "clu"))
+    if cells.metrics_file and cells.metrics:
+        with reading.file(cells.metrics_file):
+            _add_metrics(reading, rig, cells, cells.metrics_file)
     if cells.mono_res_file:
-        connections.from_mono_res(reading, reading.struct(cells.mono_res_file))
+        with reading.file(cells.mono_res_file):
+            connections.from_mono_res(reading, reading.struct(cells.mono_res_file))
     for part in reading.find("cellinfo", "firingratemap"):
         if part.path not in reading.used:
-            _read_maps_or_properties(reading, part)
+            with reading.file(part):
+                _read_maps_or_properties(reading, part)
     units.label_units(reading)
     units.check_peak_channels(reading)
+
+
+def _add_metrics(reading: Reading, rig: Rig, cells: _UnitFiles, part: Part) -> None:
+    metrics, putative = units.from_metrics(reading, rig, part, cells.metrics)
+    matches = units.merge_metrics(reading, metrics, by_cluster=cells.spikes_file is None)
+    if cells.mono_res_file:
+        reading.keep("cell_metrics", {"putativeConnections": putative})
+    else:
+        connections.from_metrics(reading, putative, matches)
 
 
 def _read_maps_or_properties(reading: Reading, part: Part) -> None:
@@ -139,19 +157,21 @@ def _read_maps_or_properties(reading: Reading, part: Part) -> None:
 
 
 def _read_timed_files(reading: Reading, rig: Rig) -> None:
-    # `animal` is CellExplorer's main tracking file, so its position and trials come first.
-    for part in sorted(reading.find("behavior"), key=lambda part: part.name.lower() != "animal"):
-        behavior.read_behavior(reading, part)
-    for part in reading.find("events", "manipulation"):
-        events.read_events(reading, part)
-    for part in reading.find("states"):
-        events.read_states(reading, part)
-    for part in reading.find("digitalseries"):
-        events.add_pulses(reading, part, reading.struct(part))
-    for part in reading.find("evt"):
-        neuroscope.read_evt(reading, part)
-    for part in reading.find("timeseries", "intracellular", "lfp"):
-        series.read_series(reading, rig, part)
+    readers: dict[tuple[str, ...], Callable[[Part], None]] = {
+        ("behavior",): partial(behavior.read_behavior, reading),
+        ("events", "manipulation"): partial(events.read_events, reading),
+        ("states",): partial(events.read_states, reading),
+        ("digitalseries",): lambda part: events.add_pulses(reading, part, reading.struct(part)),
+        ("evt",): partial(neuroscope.read_evt, reading),
+        ("timeseries", "intracellular", "lfp"): partial(series.read_series, reading, rig),
+    }
+    for kinds, read in readers.items():
+        # `animal` is CellExplorer's main tracking file, so its position and trials come first.
+        for part in sorted(
+            reading.find(*kinds), key=lambda part: (part.kind, part.name.lower()) != ("behavior", "animal")
+        ):
+            with reading.file(part):
+                read(part)
 
 
 def _note_what_is_left(reading: Reading) -> None:
@@ -164,8 +184,13 @@ def _note_what_is_left(reading: Reading) -> None:
         path for path in paths if reading.alone or path in reading.source.files + reading.source.raw_files
     ]
     if unread := [path.name for path in ours if path not in reading.used and not path.is_dir()]:
-        reading.note(f"Files that were not read: {listed(unread)}.")
+        reading.note(f"Files that were not read: {listed(unread, 40)}.")
     in_use = {path.parent for path in reading.used}
+    for folder in (folder for folder in reading.source.folders if folder in in_use):
+        told = " ".join(reading.session.notes)
+        names = (name for name in visible_names(folder) if folder / name not in reading.used)
+        if unread := [name for name in names if name not in told]:
+            reading.note(f"Files of {folder.name} that were not read: {listed(unread, 40)}.")
     if unread := [
         str(path.relative_to(reading.path)) for path in reading.source.folders if path not in in_use
     ]:

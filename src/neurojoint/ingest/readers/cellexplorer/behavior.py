@@ -1,5 +1,6 @@
 """Behavior files: position and the other tracked signals."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,12 @@ from neurojoint.ingest.readers.cellexplorer.layout import Part, damaged
 from neurojoint.ingest.readers.cellexplorer.reading import Reading, known_text
 from neurojoint.ingest.readers.cellexplorer.series import samples_first, take_signals, take_timing
 from neurojoint.ingest.readers.cellexplorer.trials import take_trials
-from neurojoint.records import Position, TimeSeries, Timing
+from neurojoint.ingest.readers.edges import runs
+from neurojoint.ingest.readers.spellings import centimetres_per
+from neurojoint.records import EventSeries, Position, TimeSeries, Timing
+from neurojoint.records.known_properties import POSITION_OF
 
-_CENTIMETRES = {"cm": 1.0, "mm": 0.1, "m": 100.0}
-_CENTIMETRES |= {
-    prefix + metre: factor
-    for prefix, factor in (("centi", 1.0), ("milli", 0.1), ("", 100.0))
-    for metre in ("meter", "metre", "meters", "metres")
-}
+_NOT_THE_ANIMAL = re.compile(r"paw|eye|pupil|tongue|whisker|wheel|lever|joystick|object", re.IGNORECASE)
 
 
 def read_behavior(reading: Reading, part: Part) -> None:
@@ -28,8 +27,12 @@ def read_behavior(reading: Reading, part: Part) -> None:
     n_samples = len(matfile.vector(matfile.field(position, "x", "y", "linearized", "lin")))
     timing = take_timing(reading, part, struct, n_samples)
     before = _n_records(reading)
-    unit = _add_positions(reading, part, position, struct, timing)
-    take_trials(reading, part, struct, timing)
+    unit = "unknown"
+    with reading.part("a position"):
+        unit = _add_positions(reading, part, position, struct, timing)
+    with reading.part("a set of trials"):
+        take_trials(reading, part, struct, timing)
+    _add_states(reading, part.name, struct.get("states"), struct.get("stateNames"), timing)
     _add_epochs(reading, part, take(struct, "epochs"))
     _add_motion(reading, part.name, struct, timing, unit)
     for name, default_unit in (("orientation", "radians"), ("pupil", "unknown")):
@@ -94,12 +97,14 @@ def _add_positions(
         about = {
             key: value for key, value in position.items() if isinstance(value, str) or is_vector(value, 1)
         }
+        if tracked_thing := _NOT_THE_ANIMAL.match(part.name):
+            about[POSITION_OF] = tracked_thing[0].lower()
         reading.session.positions.append(
             Position(
                 name=name,
-                data=np.column_stack(list(tracked.values())) * _CENTIMETRES.get(unit.lower(), 1.0),
+                data=np.column_stack(list(tracked.values())) * (centimetres_per(unit) or 1.0),
                 timing=timing,
-                unit="cm" if unit.lower() in _CENTIMETRES else unit,
+                unit="cm" if centimetres_per(unit) else unit,
                 description=matfile.text(matfile.field(struct, "description")),
                 properties=reading.properties(about | {"axes": ", ".join(tracked)}, part.name),
             )
@@ -126,9 +131,23 @@ def _add_epochs(reading: Reading, part: Part, epochs: Any) -> None:
         events.add_intervals(reading, part, f"{part.name}/epochs", epochs, "epoch")
 
 
+def _add_states(reading: Reading, prefix: str, states: Any, names: Any, timing: Timing) -> None:
+    """A code for each sample, with the names of the codes from 1. Both may be structs of several such."""
+    if isinstance(states, dict):
+        for key, codes in states.items():
+            _add_states(reading, f"{prefix}/{key}", codes, matfile.field(names, key), timing)
+    elif timing.known and timing.n_samples > 1 and is_vector(states, timing.n_samples):
+        for code, name in enumerate(matfile.texts(names), 1):
+            start, stop = runs(states.ravel() == code, timing.times()).T
+            if name and len(start):
+                reading.session.events.append(
+                    EventSeries(name=f"{prefix}/{name}", kind="state", start=start, stop=stop)
+                )
+
+
 def _add_motion(reading: Reading, prefix: str, struct: dict[str, Any], timing: Timing, unit: str) -> None:
     # The format says cm/s, but labs compute speed from the position in whatever unit that has.
-    in_cm = _CENTIMETRES.get(unit.lower()) == 1.0
+    in_cm = centimetres_per(unit) == 1.0
     for name, unit_in_cm in (("speed", "cm/s"), ("acceleration", "cm/s^2")):
         if (samples := samples_first(struct.get(name), timing.n_samples)) is not None:
             del struct[name]

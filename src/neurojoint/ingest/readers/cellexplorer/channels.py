@@ -1,5 +1,6 @@
 """The channel list: groups, regions, tags, coordinates and channelinfo files."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,25 @@ from neurojoint.ingest.reader import how_to_give
 from neurojoint.ingest.readers.cellexplorer.reading import Reading, known_text
 from neurojoint.ingest.readers.cellexplorer.rig import Rig
 from neurojoint.records import Channel
+from neurojoint.records.known_properties import AUXILIARY, BAD
 
 MAX_CHANNELS = 100_000
+_NO_ELECTRODE = re.compile(r"aux|accel|sync|ttl|analog|digital|adc|emg|ecg|ekg|eog", re.IGNORECASE)
 _COUNT_FROM_0 = ("sessionInfo.mat", "the XML file")
 
 
 def read_channels(
-    reading: Reading, rig: Rig, session: dict[str, Any], info: dict[str, Any], metrics_general: dict[str, Any]
+    reading: Reading,
+    rig: Rig,
+    session: dict[str, Any],
+    info: dict[str, Any],
+    metrics_general: dict[str, Any],
+    xml_regions: dict[int, str],
 ) -> None:
-    files = {part.name: reading.struct(part) for part in reading.find("channelinfo")}
+    files = {}
+    for part in reading.find("channelinfo"):
+        with reading.file(part):
+            files[part.name] = reading.struct(part)
     ephys = matfile.field(session, "extracellular")
     coordinates = next((files.pop(name) for name in list(files) if name.lower().endswith("chancoords")), {})
     for fallback in (matfile.field(ephys, "chanCoords"), matfile.field(metrics_general, "chanCoords")):
@@ -39,9 +50,8 @@ def read_channels(
         else:
             _set_properties(reading, name, struct)
     regions = matfile.texts(matfile.field(info, "region"))
-    if len(regions) == count:
-        for channel, region in zip(reading.session.channels, regions, strict=True):
-            channel.region = channel.region or known_text(region)
+    _fill_regions(reading, dict(enumerate(regions)) if len(regions) == count else {}, "sessionInfo.mat")
+    _fill_regions(reading, xml_regions, "the XML file")
     _set_tags(reading, rig, session)
 
 
@@ -104,13 +114,38 @@ def _set_regions(reading: Reading, rig: Rig, regions: dict[str, Any]) -> None:
             channel.region = channel.region or known_text(name)
 
 
+def _fill_regions(reading: Reading, regions: dict[int, str], origin: str) -> None:
+    """For the channels that no newer kind of file has given one."""
+    for index, region in regions.items():
+        for channel in _existing(reading, [index], f"Regions of {origin}") if known_text(region) else ():
+            if channel.region not in (None, region):
+                reading.note(
+                    f"Channels that {origin} puts in {region} keep {channel.region}, from a newer file."
+                )
+            channel.region = channel.region or region
+
+
 def _set_tags(reading: Reading, rig: Rig, session: dict[str, Any]) -> None:
     tagged = {}
     for name, entry in as_struct(matfile.field(session, "channelTags")).items():
         own, grouped = _members(reading, rig, entry, f"Tag {name}")
-        tagged["Bad" if name.lower() == "bad" else name] = own + grouped
-    if "Bad" not in tagged and rig.origin != "session.mat":
-        tagged["Bad"] = _existing(reading, rig.bad_channels, "Bad channels")
+        tagged[BAD if name.lower() == "bad" else name] = own + grouped
+    # CellExplorer's rule when it imports the XML file: a channel that was left out of sorting is bad.
+    elsewhere = rig.bad_channels + (rig.unsorted_channels if rig.origin != "session.mat" else [])
+    bad = _existing(reading, elsewhere, "Bad channels")
+    if overruled := [
+        one.source_id for one in bad if not any(one is other for other in tagged.setdefault(BAD, bad))
+    ]:
+        reading.note(
+            f"Channels {listed(overruled)} are bad by an older file, but not by session.mat, which was used."
+        )
+    tagged[AUXILIARY] = [
+        one for name, channels in tagged.items() if _NO_ELECTRODE.match(name) for one in channels
+    ]
+    ungrouped = [channel for channel in reading.session.channels if channel.group is None]
+    if 0 < 4 * len(ungrouped) <= len(reading.session.channels):
+        tagged[AUXILIARY] += ungrouped
+        reading.note(f"{len(ungrouped)} channel(s) are in no electrode group, and were tagged {AUXILIARY}.")
     for name, channels in tagged.items():
         for channel in channels:
             if name not in channel.tags:

@@ -28,6 +28,10 @@ def from_mono_res(reading: Reading, struct: dict[str, Any]) -> None:
 def from_metrics(reading: Reading, connections: Any, matches: list[int]) -> None:
     """`matches` has the unit of each row of cell_metrics."""
     lists = connections if isinstance(connections, dict) else {"excitatory": connections}
+    reading.keep(
+        "cell_metrics.putativeConnections",
+        {key: one for key, one in lists.items() if key.lower() not in _KINDS},
+    )
     units = {float(row): unit for row, unit in enumerate(matches, 1)}
     for kind in _KINDS:
         _add_connections(reading, "cell_metrics", kind, _pairs(matfile.field(lists, kind)), [], units)
@@ -35,8 +39,12 @@ def from_metrics(reading: Reading, connections: Any, matches: list[int]) -> None
 
 def _units_by_number(reading: Reading, numbers: list[float]) -> dict[float, int]:
     """Pairs count units from 1. Only numbers that cannot be positions are taken for UIDs."""
-    count = len(reading.session.units)
-    by_position = [int(number) - 1 if 1 <= number <= count and number % 1 == 0 else -1 for number in numbers]
+    units = reading.session.units
+    # CellExplorer took only the sorter's good clusters, whatever unit_labels takes.
+    places = [place for place, unit in enumerate(units) if unit.label == "good"] or range(len(units))
+    by_position = [
+        places[int(one) - 1] if 1 <= one <= len(places) and one % 1 == 0 else -1 for one in numbers
+    ]
     by_uid = match_uids(reading, list(numbers))
     if by_uid != by_position and -1 not in by_uid:
         if -1 in by_position:

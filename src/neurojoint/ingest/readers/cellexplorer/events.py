@@ -8,6 +8,7 @@ from neurojoint.fileio import matfile
 from neurojoint.fileio.matfile import as_struct, is_vector, take, whole_numbers
 from neurojoint.ingest.readers.cellexplorer.layout import Part, damaged
 from neurojoint.ingest.readers.cellexplorer.reading import Reading, channel_index
+from neurojoint.ingest.readers.edges import runs
 from neurojoint.records import EventSeries, TimeSeries, Timing
 from neurojoint.records.behavior import EventKind
 
@@ -218,14 +219,6 @@ def read_states(reading: Reading, part: Part) -> None:
     else:
         add_intervals(reading, part, part.name, intervals, "state")
     reading.keep(part.name, struct)
-
-
-def runs(inside: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """(run, 2) start and stop of the runs of true samples. A sample lasts one usual step."""
-    step = np.median(np.diff(times)) if len(times) > 1 else 0.0
-    joined = inside[:-1] & inside[1:] & (np.diff(times) <= 2.5 * step)
-    first, last = inside & ~np.r_[False, joined], inside & ~np.r_[joined, False]
-    return np.column_stack([times[first], times[last] + step])
 
 
 def add_intervals(reading: Reading, part: Part, name: str, value: Any, kind: EventKind) -> None:

@@ -23,6 +23,8 @@ _EVT_FILE = re.compile(r"(.+)\.evt((?:\.\w{1,3})*)", re.IGNORECASE)
 _RAW_FILE = re.compile(r"(.+)\.(dat|bin|lfp|eeg)", re.IGNORECASE)
 _SORTER_FOLDER = re.compile(r"(kilosort|ks\d|phy|sorter_output|sorting|sorted)([\W_\d].*)?", re.IGNORECASE)
 _ACQUISITION_NAMES = {"amplifier", "continuous"}  # what Intan and Open Ephys call every recording
+_INTAN_SIGNAL = re.compile(r"time|(digital|analog)(in|out)|auxiliary|supply|stim|(amp|aux|vdd|board|stim)-.+")
+_OTHER_HEADERS = (".vhdr", ".set", ".meta", ".21e")  # BrainVision, Axona, SpikeGLX and Nihon Kohden
 _OLDEST_METRICS = "cell_metrics.mat"
 _SORTING_DEPTH = 3
 FIX_OR_MOVE = "Correct the file, or move it out of the folder to ingest the rest."
@@ -147,12 +149,25 @@ def _bare_recordings(folder: Path, names: Sequence[str]) -> set[str]:
     found = set()
     for name in names:
         match = _RAW_FILE.fullmatch(name)
-        if not match or match[2].lower() == "bin" or f"{match[1]}.vhdr" in names:
+        if not match or match[2].lower() == "bin" or any(match[1] + end in names for end in _OTHER_HEADERS):
+            continue
+        if _INTAN_SIGNAL.fullmatch(match[1]) and match[1] != folder.name:
             continue
         has_settings = "neurojoint.toml" in names and "spike_times.npy" not in names
-        if match[1] == folder.name or match[2].lower() == "lfp" or has_settings:
+        is_named = match[1] == folder.name or match[2].lower() == "lfp"
+        if (is_named or has_settings) and not begins_with_text(folder / name):
             found.add(match[1])
     return found
+
+
+def begins_with_text(path: Path) -> bool:
+    """Samples never do, so such a file has a header or is a table."""
+    try:
+        with open(path, "rb") as file:
+            head = file.read(64)
+    except OSError:
+        return False
+    return len(set(head)) > 4 and re.fullmatch(rb"[\t\r\n -~]{32,}", head) is not None
 
 
 def _unnamed_session(folder: Path, names: Sequence[str]) -> list[str]:

@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -12,6 +12,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from neurojoint.errors import InputError
+from neurojoint.fileio import matfile
 from neurojoint.fileio.common import listed
 from neurojoint.fileio.matfile import positive
 from neurojoint.fileio.textfiles import read_text
@@ -31,6 +32,8 @@ _ROLE = re.compile(
     re.IGNORECASE,
 )
 _MAX_TYPES_PER_FILE = 50
+_HEADER_SECTIONS = ("generalInfo", "acquisitionSystem", "fieldPotentials", "video")
+_READ_SECTIONS = (*_HEADER_SECTIONS, "anatomicalDescription", "spikeDetection", "programs")
 _KLUSTERS_LABELS: dict[int, Any] = {0: "noise", 1: "mua"}
 
 
@@ -48,8 +51,9 @@ def read_xml(reading: Reading) -> Element:
         for element in root.iter():
             element.tag = element.tag.rpartition("}")[2]
         if root.find("acquisitionSystem") is not None:
-            reading.used.add(part.path)
             root.set("path", str(part.path))
+            rig_from_xml(root)  # a flaw in its numbers is one of the whole file
+            reading.used.add(part.path)
             return root
     return Element("parameters")
 
@@ -73,8 +77,8 @@ def rig_from_xml(root: Element) -> Rig:
     anatomy, sorted_groups = groups("anatomicalDescription"), groups("spikeDetection")
     elements = root.findall("anatomicalDescription/channelGroups/group/channel")
     bad = {channel(element) for element in elements if element.get("skip", "0").strip() == "1"}
-    if any(sorted_groups):  # CellExplorer's rule: a channel that was left out of sorting is bad
-        bad |= set().union(*anatomy) - set().union(*sorted_groups)
+    bad.update(*map(_channel_numbers, _program(root, "badchannels").values()))
+    unsorted = set().union(*anatomy) - set().union(*sorted_groups) if any(sorted_groups) else set()
     n_bits = number("acquisitionSystem/nBits")
     return Rig(
         origin="the XML file",
@@ -88,14 +92,49 @@ def rig_from_xml(root: Element) -> Rig:
         groups=anatomy if any(anatomy) else sorted_groups,
         spike_groups=sorted_groups,
         bad_channels=sorted(bad),
+        unsorted_channels=sorted(unsorted),
+        offset=matfile.number(_text(root.find("acquisitionSystem/offset"))),
     )
+
+
+def _program(root: Element, name: str) -> dict[str, str]:
+    """The parameters of one of the programs that the file lists, where buzcode keeps its own facts."""
+    return {
+        _text(parameter.find("name")): _text(parameter.find("value"))
+        for program in root.iterfind("programs/program")
+        if _text(program.find("name")).lower() == name.lower()
+        for parameter in program.iterfind("parameters/parameter")
+    }
+
+
+def _channel_numbers(text: str) -> list[int]:
+    """buzcode evaluates the list in MATLAB, so it may hold ranges such as 0:31 or 0:2:30."""
+    numbers: list[int] = []
+    for first, step, last in re.findall(
+        r"(?<![\d.])(\d{1,5})(?:\s*:\s*(\d{1,5})(?=\s*:))?(?:\s*[:-]\s*(\d{1,5}))?", text
+    ):
+        numbers += range(int(first), int(last or first) + 1, int(step or 1) or 1)
+    return numbers
+
+
+def regions(root: Element) -> dict[int, str]:
+    """By channel from 0. The name regionname is the template's."""
+    named = _program(root, "regions").items()
+    return {
+        channel: name for name, text in named if name != "regionname" for channel in _channel_numbers(text)
+    }
 
 
 def describe_session(reading: Reading, root: Element) -> None:
     record = reading.session
-    for section in ("generalInfo", "acquisitionSystem", "fieldPotentials", "video"):
+    for section in _HEADER_SECTIONS:
         values = {element.tag: _text(element) for element in root.findall(f"{section}/*")}
         reading.keep(f"xml.{section}", {tag: positive(text) or text for tag, text in values.items()})
+    for name in (_text(program.find("name")) for program in root.iterfind("programs/program")):
+        reading.keep(f"xml.programs.{name}", _program(root, name))
+    read = (*_READ_SECTIONS, *(["units"] if reading.find("clu") else []))
+    if others := [section.tag for section in root if section.tag not in read and _text(section)]:
+        reading.note(f"Sections of the XML file that were not read: {listed(others)}.")
     record.experimenter = record.experimenter or _text(root.find("generalInfo/experimenters")) or None
     record.description = record.description or _text(root.find("generalInfo/description")) or None
     metadata.set_date(reading, _text(root.find("generalInfo/date")))
@@ -154,52 +193,55 @@ def _evt_lines(reading: Reading, path: Path) -> list[tuple[float, str]]:
     return lines
 
 
-def read_clusters(reading: Reading, rig: Rig, root: Element, parts: list[Part]) -> list[Unit]:
+def read_clusters(reading: Reading, rig: Rig, root: Element, parts: list[Part]) -> None:
     """Units by spike group, then by cluster. Klusters keeps artefacts in 0 and unsorted spikes in 1."""
     files = {(int(part.name), part.kind): part.path for part in parts}
     described = {
         (_text(unit.find("group")), _text(unit.find("cluster"))): unit for unit in root.iterfind("units/unit")
     }
-    units, n_unsorted, unwanted = [], 0, set()
+    unwanted: Counter[int] = Counter()
     for group in sorted({group for group, _ in files}):
         res, clu = files.get((group, "res")), files.get((group, "clu"))
         if not res or not clu:
             continue
         reading.used |= {res, clu}
-        samples, clusters = _integers(res), _integers(clu)
-        if len(clusters) != len(samples) + 1 and len(clusters) + len(samples):
-            cause = f"it labels {len(clusters[1:]):,} spikes, but {res.name} has {len(samples):,}"
-            raise InputError(
-                clu, cause, "One of the two is truncated or from another sorting; copy both again."
-            )
         rate = rigs.sampling_rate(rig, res)
-        for cluster, rows in rows_by_cluster(clusters[1:]).items():
-            label = _KLUSTERS_LABELS.get(max(cluster, 0), "good")
-            if not is_wanted(label, reading.options.unit_labels):
-                unwanted.add(cluster)
-                n_unsorted += len(rows)
-                continue
-            extra = {item.tag: _text(item) for item in described.get((str(group), str(cluster)), ())}
-            extra = {tag: text for tag, text in extra.items() if text and tag not in ("group", "cluster")}
-            units.append(
-                Unit(
-                    spike_times=samples[rows] / rate,
-                    source_id=str(cluster),
-                    group=str(group),
-                    label=label,
-                    region=known_text(extra.get("structure")),
-                    cell_type=known_text(extra.get("type")),
-                    properties={"cluID": cluster, "shankID": group}
-                    | {tag: positive(text) or text for tag, text in extra.items()},
-                )
-            )
-    if n_unsorted:
+        with reading.part(f"the units of spike group {group}"):
+            for cluster, samples in _samples_by_cluster(res, clu).items():
+                unit = _unit(samples / rate, group, cluster, described.get((str(group), str(cluster))))
+                if is_wanted(unit.label, reading.options.unit_labels):
+                    reading.session.units.append(unit)
+                else:
+                    unwanted[cluster] += len(samples)
+    if unwanted:
         numbers = listed(sorted(unwanted)).replace(", ", " and ")
         reading.note(
-            f"{n_unsorted:,} spikes of clusters {numbers} were left out (0 is noise, 1 is mua). "
+            f"{unwanted.total():,} spikes of clusters {numbers} were left out (0 is noise, 1 is mua). "
             f"To take in more: {how_to_give('unit_labels', 'all')}"
         )
-    return units
+
+
+def _samples_by_cluster(res: Path, clu: Path) -> dict[int, np.ndarray]:
+    samples, clusters = _integers(res), _integers(clu)
+    if len(clusters) != len(samples) + 1 and len(clusters) + len(samples):
+        cause = f"it labels {len(clusters[1:]):,} spikes, but {res.name} has {len(samples):,}"
+        raise InputError(clu, cause, "One of the two is truncated or from another sorting; copy both again.")
+    return {cluster: samples[rows] for cluster, rows in rows_by_cluster(clusters[1:]).items()}
+
+
+def _unit(spike_times: np.ndarray, group: int, cluster: int, described: Element | None) -> Unit:
+    extra = {item.tag: _text(item) for item in (() if described is None else described)}
+    extra = {tag: text for tag, text in extra.items() if text and tag not in ("group", "cluster")}
+    return Unit(
+        spike_times=spike_times,
+        source_id=str(cluster),
+        group=str(group),
+        label=_KLUSTERS_LABELS.get(max(cluster, 0), "good"),
+        region=known_text(extra.get("structure")),
+        cell_type=known_text(extra.get("type")),
+        properties={"cluID": cluster, "shankID": group}
+        | {tag: positive(text) or text for tag, text in extra.items()},
+    )
 
 
 def _integers(path: Path) -> np.ndarray:

@@ -9,8 +9,10 @@ from neurojoint.errors import InputError
 from neurojoint.fileio import matfile
 from neurojoint.fileio.common import listed
 from neurojoint.fileio.matfile import as_struct, positive
+from neurojoint.ingest.overlap import seconds
 from neurojoint.ingest.reader import how_to_give
 from neurojoint.ingest.readers.cellexplorer import rig as rigs
+from neurojoint.ingest.readers.cellexplorer.layout import begins_with_text, damaged
 from neurojoint.ingest.readers.cellexplorer.reading import Reading
 from neurojoint.ingest.readers.cellexplorer.rig import Rig
 from neurojoint.records import FileArray, RawFile, Recording, TimeSeries, Timing
@@ -24,24 +26,50 @@ _PROBED_VALUES = 1 << 18
 _SPIKE_SLACK = 0.05  # seconds by which a last spike may pass the stated end, which is often rounded
 
 
-def read_recordings(reading: Reading, rig: Rig, session: dict[str, Any], sorted_paths: list[Path]) -> None:
-    """`sorted_paths` are the raw files that the spike sorter names."""
+def read_recordings(
+    reading: Reading, rig: Rig, session: dict[str, Any], sorted_paths: list[Path], header: int
+) -> None:
+    """`sorted_paths` are the raw files that the spike sorter names, each with `header` bytes to skip."""
     ephys = matfile.field(session, "extracellular")
     files = {part.name: part.path for part in reading.find("raw")}
     stated = _stated_durations(rig, session)
-    sorted_file = sorted_paths[0] if len(sorted_paths) == 1 and sorted_paths[0].is_file() else None
-    wideband = _wideband_path(reading, ephys, files.get("dat") or files.get("bin") or sorted_file)
-    if wideband:
-        rate = rigs.sampling_rate(rig, wideband)
-        dtype = _sample_type(wideband, rig.sample_type)
-        data = _frames(reading, rig, wideband, dtype, [duration * rate for duration in stated])
-        _add_recording(reading, rig, "wideband", data, rate, stated)
-        stated = [data.shape[0] / rate, *stated]
+    named = _wideband_path(reading, ephys, files.get("dat") or files.get("bin"))
+    pieces = [named] if named and named not in sorted_paths else sorted_paths
+    with reading.part("the wideband recording"):
+        if duration := _add_wideband(reading, rig, pieces, header if pieces is sorted_paths else 0, stated):
+            stated = [duration, *stated]
     if lfp := files.get("lfp") or files.get("eeg"):
-        _add_lfp(reading, rig, lfp, stated)
+        reading.used.add(lfp)
+        with reading.part("the LFP"):
+            _add_lfp(reading, rig, lfp, stated)
     for name, entry in as_struct(matfile.field(session, "timeSeries")).items():
         if name.lower() not in ("dat", "lfp"):  # these repeat `extracellular`, often wrongly
             _add_series(reading, rig, name, entry, stated)
+
+
+def _add_wideband(
+    reading: Reading, rig: Rig, paths: list[Path], header: int, stated: list[float]
+) -> float | None:
+    """Files follow each other without a gap, as the sorter took them. Gives their length if all are there."""
+    start = 0.0
+    for number, path in enumerate(paths, 1):
+        if not path.is_file():
+            if len(paths) > 1:
+                reading.note(f"{path.name} is not there, so the wideband data ends at {seconds(start)} s.")
+            return None
+        reading.used.add(path)
+        rate, whole = rigs.sampling_rate(rig, path), stated if len(paths) == 1 else []
+        expected = [duration * rate for duration in whole]
+        data = _frames(reading, rig, path, _sample_type(path, rig.sample_type), expected, header)
+        recording = _add_recording(reading, rig, "wideband", data, rate, whole)
+        if number > 1:
+            recording.name, recording.timing = (
+                f"wideband {number}",
+                Timing.regular(data.shape[0], rate, start),
+            )
+        start += data.shape[0] / rate
+    reading.wideband_duration = start or None
+    return start
 
 
 def _wideband_path(reading: Reading, ephys: Any, by_convention: Path | None) -> Path | None:
@@ -68,17 +96,21 @@ def _sample_type(path: Path, name: str | None) -> np.dtype:
     return np.dtype("<" + code)
 
 
-def _frames(reading: Reading, rig: Rig, path: Path, dtype: np.dtype, expected: list[float]) -> FileArray:
+def _frames(
+    reading: Reading, rig: Rig, path: Path, dtype: np.dtype, expected: list[float], header: int = 0
+) -> FileArray:
     """`expected` has the numbers of samples that the session's other files imply."""
     if rig.n_channels is None:
         cause = "no file of this session gives its number of channels"
         raise InputError(path, cause, how_to_give("n_channels", 64))
-    size, n_channels = path.stat().st_size, int(rig.n_channels)
+    if not header and begins_with_text(path):
+        raise damaged(path, "it begins with text, so it is not a flat binary file")
+    size, n_channels = max(path.stat().st_size - header, 0), int(rig.n_channels)
     n_samples, spare = divmod(size, n_channels * dtype.itemsize)
     if not n_samples:
         cause = "the file is empty" if not size else "the file is truncated: it has less than one sample"
         raise InputError(path, cause, "Copy it again, or move it out of the folder to ingest the rest.")
-    data = FileArray(path=path, shape=(n_samples, n_channels), dtype=dtype)
+    data = FileArray(path=path, shape=(n_samples, n_channels), dtype=dtype, byte_offset=header)
     if spare and not reading.options.n_channels and not _was_cut_while_recording(data, size, expected):
         raise InputError(
             path,
@@ -101,7 +133,9 @@ def _was_cut_while_recording(data: FileArray, size: int, expected: list[float]) 
     n_values, spare = divmod(size, data.dtype.itemsize)
     rivals = [count for count in range(1, _MOST_RIVAL_CHANNELS) if not spare and n_values % count == 0]
     first = max(n_values - _PROBED_VALUES, 0) // 2
-    values = np.fromfile(data.path, data.dtype, _PROBED_VALUES, offset=first * data.dtype.itemsize)
+    values = np.fromfile(
+        data.path, data.dtype, _PROBED_VALUES, offset=data.byte_offset + first * data.dtype.itemsize
+    )
     values = values.astype(np.float64)
 
     def roughness(count: int) -> float:
@@ -114,7 +148,7 @@ def _was_cut_while_recording(data: FileArray, size: int, expected: list[float]) 
 
 def _add_recording(
     reading: Reading, rig: Rig, kind: Any, data: FileArray, rate: float, stated: list[float]
-) -> None:
+) -> Recording:
     n_samples, n_channels = data.shape
     if stated and not any(_agree(n_samples / rate, duration) for duration in stated):
         reading.note(
@@ -124,7 +158,8 @@ def _add_recording(
     if data.dtype.kind == "u":
         reading.note(f"{data.path.name} is unsigned and no file gives its zero level; none was subtracted.")
     scale = rigs.microvolts_per_unit(reading, rig)
-    reading.used.add(data.path)
+    if rig.offset:
+        reading.note(f"The XML file gives an offset of {rig.offset:g} in no stated unit; it was not applied.")
     reading.session.recordings.append(
         Recording(
             name=kind,
@@ -136,14 +171,15 @@ def _add_recording(
             unit="uV" if scale else "unknown",
         )
     )
+    return reading.session.recordings[-1]
 
 
 def _add_lfp(reading: Reading, rig: Rig, path: Path, stated: list[float]) -> None:
     # CellExplorer writes int16 whatever the wideband's type; other tools keep the type. The length tells.
     dtypes = list(dict.fromkeys([_sample_type(path, rig.sample_type), np.dtype("<i2")]))
     rate = rig.lfp_rate or _USUAL_LFP_RATE
-    seconds = path.stat().st_size / (rig.n_channels or 1) / rate
-    fitting = [dtype for dtype in dtypes if stated and _agree(seconds / dtype.itemsize, stated[0])]
+    lasts = path.stat().st_size / (rig.n_channels or 1) / rate
+    fitting = [dtype for dtype in dtypes if stated and _agree(lasts / dtype.itemsize, stated[0])]
     data = _frames(reading, rig, path, (fitting or dtypes)[0], [duration * rate for duration in stated])
     if rig.lfp_rate is None:
         if not fitting:
@@ -219,7 +255,7 @@ def set_recorded(reading: Reading, rig: Rig, session: dict[str, Any]) -> None:
     }
     stops = [positive(matfile.field(epoch, "stopTime")) for epoch in matfile.items(session.get("epochs"))]
     last_stop = max(filter(None, stops), default=None) if all(stops) else None
-    candidates = [files.get("wideband"), *_stated_durations(rig, session), files.get("lfp"), last_stop]
+    candidates = [reading.wideband_duration, *_stated_durations(rig, session), files.get("lfp"), last_stop]
     durations = [float(duration) for duration in candidates if duration]
     if not durations:
         return

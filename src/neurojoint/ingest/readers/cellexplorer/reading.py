@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
@@ -15,12 +16,12 @@ from neurojoint.ingest.reader import Options, Source
 from neurojoint.ingest.readers.cellexplorer import layout
 from neurojoint.ingest.readers.cellexplorer.layout import Part, damaged
 from neurojoint.ingest.readers.common import SessionBuilder
+from neurojoint.ingest.readers.spellings import unless_placeholder
 from neurojoint.records import Channel, Properties, Session, Unit, flatten_properties
 
 # A field with no table of its own becomes properties, up to these sizes.
 MAX_PROPERTY_ELEMENTS = 1_000_000
 MAX_PROPERTIES_PER_FIELD = 5_000
-_PLACEHOLDERS = {"unknown", "nan", "n/a"}
 
 
 class Reading(SessionBuilder):
@@ -36,9 +37,17 @@ class Reading(SessionBuilder):
         self.parts = [part for part in parts if part]
         self.used: set[Path] = set()
         self.left_out: list[str] = []
+        self.wideband_duration: float | None = None
 
     def find(self, *kinds: str) -> list[Part]:
         return [part for part in self.parts if part.kind in kinds]
+
+    @contextmanager
+    def file(self, part: Part) -> Iterator[None]:
+        """A flaw in this file costs only what it holds."""
+        self.used.add(part.path)
+        with self.part("a file"):
+            yield
 
     def struct(self, part: Part, *names: str) -> dict[str, Any]:
         """The struct that a container file holds. The file's other variables become properties."""
@@ -102,8 +111,7 @@ class Reading(SessionBuilder):
 
 def known_text(value: Any) -> str | None:
     """Text that is more than the template's placeholder."""
-    text = matfile.text(value)
-    return None if text is None or text.lower() in _PLACEHOLDERS else text
+    return unless_placeholder(matfile.text(value))
 
 
 def channel_index(struct: Any, name: str) -> int | None:

@@ -30,10 +30,12 @@ class Rig:
     voltage_range: float | None = None
     amplification: float | None = None
     n_bits: float | None = None
+    offset: float | None = None
     system: str | None = None
     groups: list[list[int]] = field(default_factory=list)
     spike_groups: list[list[int]] = field(default_factory=list)
     bad_channels: list[int] = field(default_factory=list)
+    unsorted_channels: list[int] = field(default_factory=list)  # in an electrode group, but in no spike group
 
 
 def from_options(options: Options) -> Rig:
@@ -104,8 +106,12 @@ def combine(reading: Reading, rigs: list[Rig]) -> Rig:
             continue
         origin, value = stated[0]
         setattr(rig, name, value)
+        if name == "bad_channels":
+            rig.bad_channels = sorted({channel for _, channels in stated for channel in channels})
         if name == "groups":
             rig.origin = origin
+            if rivals := [other for other, groups in stated[1:] if _members(groups) != _members(value)]:
+                reading.note(f"The electrode groups of {origin} were used; those of {rivals[0]} differ.")
         if name in ("n_channels", "sampling_rate", "lfp_rate") and origin:
             for other, rival in stated[1:]:
                 if not np.isclose(rival, value, rtol=1e-9):
@@ -114,6 +120,10 @@ def combine(reading: Reading, rigs: list[Rig]) -> Rig:
                         f"If it is wrong: {how_to_give(name, matfile.text(rival))}"
                     )
     return rig
+
+
+def _members(groups: list[list[int]]) -> list[set[int]]:
+    return [set(group) for group in groups if group]
 
 
 def sampling_rate(rig: Rig, needed_by: Path) -> float:

@@ -116,6 +116,12 @@ def _timed_rows(name: str, column: Any, start: np.ndarray, stop: np.ndarray) -> 
     named = _NAMES_A_TIME.search(name) and not _NAMES_A_LENGTH.search(name)
     if not named or not isinstance(column, np.ndarray) or column.dtype.kind != "f":
         return np.empty(0, dtype=int)
-    rows = np.flatnonzero(np.isfinite(column))
-    inside = (column[rows] >= start[rows]) & (column[rows] <= stop[rows])
-    return rows if inside.all() and not np.isin(column[rows], (0, 1)).all() else rows[:0]
+    is_placeholder = np.isin(column, (0, -1)) & ~(column > start)  # for a trial without the event
+    rows = np.flatnonzero(np.isfinite(column) & ~is_placeholder)
+    # A cue may come in the pause before its trial, and a reward in the pause after it.
+    pauses = (start[1:] - stop[:-1])[np.isfinite(start[1:] - stop[:-1])]
+    slack = max(float(np.median(pauses)), 0.0) if len(pauses) else 0.0
+    end = np.where(np.isnan(stop), np.r_[start[1:], np.inf], stop + slack)
+    inside = (column[rows] >= start[rows] - slack) & (column[rows] <= end[rows])
+    is_clear = len(rows) > 2 or ((column[rows] >= start[rows]) & (column[rows] <= stop[rows])).all()
+    return rows if inside.all() and is_clear and not np.isin(column[rows], (0, 1)).all() else rows[:0]

@@ -1,10 +1,10 @@
 """Trials, events, position and the remaining columns of the behaviour and orientation matrices."""
 
 from functools import reduce
-from pathlib import Path
 
 import numpy as np
 
+from neurojoint.ingest.readers.edges import runs
 from neurojoint.ingest.readers.fortin.matrix import NO_MARKS, Marks
 from neurojoint.ingest.readers.fortin.trials import (
     TrialRows,
@@ -31,12 +31,10 @@ def is_behavior_column(name: str) -> bool:
     return is_trial_column(key) or key in _SIGNALS or key in _POSITION
 
 
-def add_behavior(
-    session: Session, named: dict[str, Marks], times: np.ndarray, rate: float, path: Path
-) -> None:
+def add_behavior(session: Session, named: dict[str, Marks], times: np.ndarray, rate: float) -> None:
     columns = {name.lower(): marks for name, marks in named.items()}
     rows = find_trial_rows(columns)
-    session.trials = build_trials(columns, rows, times, rate, path, session.notes)
+    session.trials = build_trials(columns, rows, times, rate, session.notes)
     if positions := [int(t.properties["Position"]) for t in session.trials if "Position" in t.properties]:
         session.properties["SeqLength"] = max(positions)
     entries, withdrawals = poke_rows(columns)
@@ -60,13 +58,27 @@ def _signal(name: str, marks: Marks, rows: TrialRows, times: np.ndarray, notes: 
     """Points, or intervals where the column is +1 at onset and -1 at offset."""
     is_onset = marks.values > 0
     onsets = marks.rows[is_onset]
-    events = EventSeries(name=name, start=times[onsets], trial=rows.trial_of(onsets))
+    link = rows.trial_opened_by if name == "PortLight" else rows.trial_of
+    events = EventSeries(name=name, start=times[onsets], trial=link(onsets))
     if not is_onset.all():
         following = np.r_[np.where(is_onset, np.nan, times[marks.rows])[1:], np.nan]
         events.stop = following[is_onset]
         if n_alone := int((~is_onset).sum() - np.isfinite(events.stop).sum()):
             notes.append(f"{n_alone} offset(s) of {name} follow no onset and were left out.")
     return events
+
+
+def as_events(name: str, marks: Marks, times: np.ndarray) -> EventSeries | None:
+    """A column of unknown meaning that marks rows as the lab's signals do: 1 at an onset, -1 at an offset."""
+    if not np.isin(marks.values, (1, -1)).all() or not (marks.values > 0).any():
+        return None
+    if (marks.values > 0).all() and (np.diff(marks.rows) == 1).any():  # held at 1 for as long as it lasts
+        start, stop = runs(marks.at(np.arange(len(times))) > 0, times).T
+        return EventSeries(name=name, start=start, stop=stop)
+    if (marks.values[::2] < 0).any() or (marks.values[1::2] > 0).any():  # no onsets and offsets in turn
+        return EventSeries(name=name, start=times[marks.rows], columns={"value": marks.values})
+    onsets, offsets = times[marks.rows[::2]], times[marks.rows[1::2]]
+    return EventSeries(name=name, start=onsets, stop=np.r_[offsets, np.nan][: len(onsets)])
 
 
 def _add_position(session: Session, axes: list[Marks], times: np.ndarray) -> None:

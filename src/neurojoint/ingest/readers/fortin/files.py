@@ -7,12 +7,15 @@ from pathlib import Path
 
 from neurojoint.errors import InputError
 from neurojoint.fileio import matfile
+from neurojoint.fileio.common import listed, visible_names
 from neurojoint.ingest.reader import Source
+from neurojoint.ingest.readers.common import SessionBuilder
 
 BEHAVIOR, TETRODE, ENSEMBLE, ORIENTATION = "behavMatrix", "statMatrix", "ensembleMatrix", "orientMatrix"
 SUMMARIES = {TETRODE: "unitSummary", ENSEMBLE: "ensembleUnitSummaries"}
 _MATRICES = (BEHAVIOR, TETRODE, ENSEMBLE, ORIENTATION)
 _FORMAT_NAME = re.compile(r"(_SM|(Behavior|Ensemble|Orientation)Matrix)\.mat$", re.IGNORECASE)
+_BARE_NAME = re.compile(r"((T|tet|tetrode)_?\d+(_SM)?|[a-z]+Matrix)\.mat", re.IGNORECASE)
 _TETRODE_NAME = re.compile(r"(?<![a-z])(T|tet|tetrode)_?\d+\.mat$", re.IGNORECASE)
 
 
@@ -35,39 +38,47 @@ def detect(folder: Path, names: Sequence[str]) -> list[Source]:
     if not found:
         return []
     logs = tuple(folder / name for name in sorted(names) if "smcreationlog" in name.lower())
+    copies = tuple(folder / name for name in sorted(names) if _holds_copies(folder / name, files))
     name = Path(os.path.abspath(folder)).name
-    return [Source(name=name, path=folder, files=tuple(files), raw_files=logs)]
+    return [Source(name=name, path=folder, files=tuple(files), raw_files=logs, folders=copies)]
 
 
-def files_by_matrix(source: Source, notes: list[str]) -> dict[str, list[Path]]:
+def _holds_copies(folder: Path, files: list[Path]) -> bool:
+    """Whether a sub-folder's matrices are all named after the session's own files, and so no session."""
+    stems = {re.sub(r"_SM$", "", path.stem, flags=re.IGNORECASE) for path in files}
+    own = re.compile(f"({'|'.join(map(re.escape, stems))})(?![0-9]).*")
+    names = [
+        name for name in visible_names(folder) if _FORMAT_NAME.search(name) or _TETRODE_NAME.search(name)
+    ]
+    # Names without a prefix are the same in every session, so there the sizes must agree too.
+    sizes = {path.name: path.stat().st_size for path in files if path.exists()} if names else {}
+    return bool(names) and all(
+        own.fullmatch(name)
+        and (
+            not _BARE_NAME.fullmatch(name)
+            or (folder / name).exists()
+            and sizes.get(name) == (folder / name).stat().st_size
+        )
+        for name in names
+    )
+
+
+def files_by_matrix(source: Source, reading: SessionBuilder) -> dict[str, list[Path]]:
     """The files that hold each of the four matrices, whatever their names."""
     found: dict[str, list[Path]] = {matrix: [] for matrix in _MATRICES}
     for path in source.files:
-        try:
+        variables: list[str] = []
+        with reading.part("a file"):
             variables = matfile.variable_names(path)
-        except InputError as error:
-            if _named_like_the_session(path, source):
-                raise
-            notes.append(f"{path.name} was left out: {error.cause}.")
-            continue
         held = [matrix for matrix in _MATRICES if matrix in variables]
         for matrix in held:
             found[matrix].append(path)
         known = {name for matrix in held for name in (matrix, matrix + "ColIDs", SUMMARIES.get(matrix))}
         if others := [name for name in variables if name not in known]:
-            notes.append(
+            reading.note(
                 f"Variables of {path.name} that are not matrices were left out: {', '.join(others)}."
             )
-    for matrix in (BEHAVIOR, ENSEMBLE, ORIENTATION):
-        if len(found[matrix]) > 1:
-            cause = f"{found[matrix][0].name} and {found[matrix][1].name} both hold a {matrix}"
-            raise InputError(source.path, cause, "Keep each session in a folder of its own, with one copy.")
+    if source.folders:
+        names = listed(folder.name for folder in source.folders)
+        reading.note(f"Folders with copies of the session's files were left out: {names}.")
     return found
-
-
-def _named_like_the_session(path: Path, source: Source) -> bool:
-    prefix = path.stem.rpartition("_")[0]
-    shares_prefix = bool(prefix) and any(
-        other != path and other.name.startswith(prefix + "_") for other in source.files
-    )
-    return shares_prefix or bool(_FORMAT_NAME.search(path.name) or _TETRODE_NAME.search(path.name))

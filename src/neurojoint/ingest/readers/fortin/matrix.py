@@ -30,6 +30,9 @@ class Marks:
     values: np.ndarray
     is_nan: np.ndarray | None = None  # per row of the matrix; None if no row is
 
+    def equals(self, other: "Marks") -> bool:
+        return np.array_equal(self.rows, other.rows) and np.array_equal(self.values, other.values)
+
     def at(self, rows: np.ndarray) -> np.ndarray:
         found = np.zeros(len(rows))
         if len(self.rows):
@@ -98,20 +101,25 @@ def open_matrix(path: Path, variable: str) -> Iterator[Matrix]:
         with file:
             with _reporting_damage(path):
                 stored = file[variable]
-                is_plain = _is_plain_dataset(stored)
+                is_plain = _is_plain_dataset(stored) and not _is_turned(stored.shape, names)
             if is_plain:
                 yield _checked(path, variable, names, stored)
                 return
     else:
         with _reporting_damage(path):
             unpacked = unpack(path, variable)
-        if unpacked is not None:
+        if unpacked is not None and not _is_turned(unpacked.shape, names):
             yield _checked(path, variable, names, unpacked)
             return
     whole: Any = matfile.load(path, [variable])[variable]
     if not (matfile.is_numeric(whole) or hasattr(whole, "toarray")) or whole.ndim != 2:
         raise InputError(path, f"{variable} is not a matrix of numbers", _WRITE_AGAIN)
-    yield _checked(path, variable, names, whole.T)
+    yield _checked(path, variable, names, whole if _is_turned(whole.T.shape, names) else whole.T)
+
+
+def _is_turned(shape: tuple[int, ...], names: list[str]) -> bool:
+    """Whether it was saved with a row for each name. `shape` has the columns first."""
+    return shape[1] == len(names) < shape[0]
 
 
 def _is_plain_dataset(stored: Any) -> bool:

@@ -15,6 +15,10 @@ _ONE_SESSION = (
 )
 
 
+class OtherClock(InputError):
+    """A file's rows are not those of the files before it."""
+
+
 @dataclass
 class Contents:
     path: Path
@@ -61,6 +65,7 @@ class Scanner:
             self.without_time.append(path)
         else:
             self._check_times(path, times)
+        self._first_file = self._first_file or path
         return contents
 
     def _sort_columns(
@@ -86,11 +91,10 @@ class Scanner:
         if matrix.n_rows < 2:
             raise InputError(matrix.path, "its matrix has fewer than two rows", "Create the file again.")
         if self._first_file is None:
-            self._first_file, self.n_rows = matrix.path, matrix.n_rows
-            self.raw.n_rows = matrix.n_rows
+            self.n_rows = self.raw.n_rows = matrix.n_rows
         elif matrix.n_rows != self.n_rows:
             cause = f"it has {matrix.n_rows:,} rows but {self._first_file.name} has {self.n_rows:,}"
-            raise InputError(matrix.path, cause, _ONE_SESSION)
+            raise OtherClock(matrix.path, cause, _ONE_SESSION)
 
     def _check_times(self, path: Path, times: np.ndarray) -> None:
         rising = np.isfinite(times) & np.r_[True, times[1:] > times[:-1]]
@@ -103,4 +107,4 @@ class Scanner:
         apart = np.abs(times - self.time_bins) > np.median(np.diff(times[:1000])) / 2
         if apart.any():
             cause = f"its TimeBin differs from that of {self.time_file.name} at row {np.argmax(apart) + 1:,}"
-            raise InputError(path, cause, _ONE_SESSION)
+            raise OtherClock(path, cause, _ONE_SESSION)

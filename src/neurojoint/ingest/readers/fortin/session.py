@@ -1,30 +1,25 @@
 """Puts the files of a folder together as one session."""
 
-from pathlib import Path
-
 import numpy as np
 
 from neurojoint.errors import InputError
 from neurojoint.ingest.reader import Options, Source, how_to_give
+from neurojoint.ingest.readers.common import SessionBuilder
 from neurojoint.ingest.readers.fortin import behavior, lfp, units
-from neurojoint.ingest.readers.fortin.columns import LfpColumn, site_key, unit_column
+from neurojoint.ingest.readers.fortin.columns import site_key, unit_column
 from neurojoint.ingest.readers.fortin.files import BEHAVIOR, ENSEMBLE, ORIENTATION, TETRODE, files_by_matrix
-from neurojoint.ingest.readers.fortin.scan import Contents, Scanner
+from neurojoint.ingest.readers.fortin.matrix import NO_MARKS
+from neurojoint.ingest.readers.fortin.scan import Contents, OtherClock, Scanner
+from neurojoint.ingest.readers.spellings import seconds_per
 from neurojoint.records import Channel, Probe, RawFile, Session, TimeSeries, Timing, flatten_properties
 
-_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6}
 _LOWEST_RATE = 5.0  # below this, TimeBin is more likely to be in another unit than in seconds
 
 
 def read(source: Source, options: Options) -> Session:
-    session = Session(name=source.name)
+    reading = SessionBuilder(session := Session(name=source.name), source.path)
     scanner = Scanner(session.notes)
-    paths = files_by_matrix(source, session.notes)
-    files = [
-        scanner.scan(path, variable)
-        for variable in (BEHAVIOR, TETRODE, ENSEMBLE, ORIENTATION)
-        for path in paths[variable]
-    ]
+    files = _without_copies(_scan(source, scanner, reading), reading)
     times, timing = _clock(scanner, source, options, session.notes)
     session.recorded = timing.intervals()
     # Epochs count rows, also in a session that has no LFP to carry their times.
@@ -32,9 +27,44 @@ def read(source: Source, options: Options) -> Session:
         {"rows": timing.n_samples, "rate": timing.rate, "stretches": timing.segments}, "TimeBin"
     )
     session.raw_files = [RawFile(path=log, description="The writer's log") for log in source.raw_files]
-    _add_ephys(session, files, scanner, times, timing, options)
+    _add_ephys(reading, files, scanner, times, timing, options)
     _add_behavior(session, files, times, timing)
     return session
+
+
+def _scan(source: Source, scanner: Scanner, reading: SessionBuilder) -> list[Contents]:
+    paths, files = files_by_matrix(source, reading), []
+    for variable in (BEHAVIOR, TETRODE, ENSEMBLE, ORIENTATION):
+        for path in paths[variable]:
+            with reading.part("a file"):
+                files.append(scanner.scan(path, variable))
+    if not files:
+        raise reading.flaws[0]
+    # Unless most files agree, nothing says which of them have the session's clock.
+    if len(astray := [flaw for flaw in reading.flaws if isinstance(flaw, OtherClock)]) >= len(files):
+        raise astray[0]
+    return files
+
+
+def _without_copies(files: list[Contents], reading: SessionBuilder) -> list[Contents]:
+    """A tetrode's fullest file is its own. The lab's tools write re-referenced ones beside it."""
+    holders: dict[object, Contents] = {}
+    copies = []
+    for file in sorted(files, key=lambda file: (-len(file.marks), -len(file.bands), len(file.path.name))):
+        holds = {site_key(column.site) for column in (*file.raw, *file.bands)} | {file.variable} & {BEHAVIOR}
+        original = next((holders[held] for held in holds if held in holders), None)
+        if original is None:
+            holders |= dict.fromkeys(holds, file)
+            continue
+        if not all(marks.equals(original.marks.get(name, NO_MARKS)) for name, marks in file.marks.items()):
+            what = "the behaviour" if file.variable == BEHAVIOR else "the same tetrode"
+            cause = f"it holds {what}, as does {original.path.name}, and the two differ"
+            raise InputError(
+                file.path, cause, "Keep each session in a folder of its own, with one copy of each file."
+            )
+        reading.note(f"{file.path.name} was left out, as another version of {original.path.name}.")
+        copies.append(file)
+    return [file for file in files if not any(file is copy for copy in copies)]
 
 
 def _clock(scanner: Scanner, source: Source, options: Options, notes: list[str]) -> tuple[np.ndarray, Timing]:
@@ -46,7 +76,7 @@ def _clock(scanner: Scanner, source: Source, options: Options, notes: list[str])
         return timing.times(), timing
     for path in scanner.without_time:
         notes.append(f"{path.name} has no TimeBin column, so it takes that of {scanner.time_file.name}.")
-    times = scanner.time_bins / _PER_SECOND[options.time_unit or "s"]
+    times = scanner.time_bins / float(1 / (seconds_per(options.time_unit or "s") or 1))
     try:
         timing = Timing.piecewise(times)
     except ValueError as error:
@@ -61,15 +91,15 @@ def _clock(scanner: Scanner, source: Source, options: Options, notes: list[str])
 
 
 def _add_ephys(
-    session: Session,
+    reading: SessionBuilder,
     files: list[Contents],
     scanner: Scanner,
     times: np.ndarray,
     timing: Timing,
     options: Options,
 ) -> None:
-    _refuse_repeated_lfp(files)
-    columns = units.unit_columns(files, session.notes)
+    session = reading.session
+    columns = units.unit_columns(files, reading)
     labels = [column.site for file in files for column in (*file.raw, *file.bands)]
     labels += [column.site for column in columns]
     sites = sorted({site_key(site): site for site in reversed(labels)}.values(), key=site_key)
@@ -83,16 +113,6 @@ def _add_ephys(
         session.notes.append(f"The files give no unit for the LFP. {how_to_give('uv_per_unit', 1000)}")
 
 
-def _refuse_repeated_lfp(files: list[Contents]) -> None:
-    first_file: dict[tuple[str | int, ...], Path] = {}
-    for file in files:
-        columns: list[LfpColumn] = [*file.raw, *file.bands]
-        for column in columns:
-            if (first := first_file.setdefault(site_key(column.site), file.path)) != file.path:
-                cause = f"it holds the LFP of {column.site}, as does {first.name}"
-                raise InputError(file.path, cause, "Keep one file for each tetrode.")
-
-
 def _add_behavior(session: Session, files: list[Contents], times: np.ndarray, timing: Timing) -> None:
     """Old tetrode files repeat the behaviour columns: the first file to have a column gives it."""
     holders: dict[str, Contents] = {}
@@ -104,7 +124,7 @@ def _add_behavior(session: Session, files: list[Contents], times: np.ndarray, ti
     known = {name: file for name, file in holders.items() if behavior.is_behavior_column(name)}
     if known:
         columns = {name: file.marks[name] for name, file in known.items()}
-        behavior.add_behavior(session, columns, times, timing.rate or 1.0, next(iter(known.values())).path)
+        behavior.add_behavior(session, columns, times, timing.rate or 1.0)
     else:
         session.notes.append("No file holds behaviour columns, so the session has no trials.")
     if others := {name: file for name, file in holders.items() if name not in known}:
@@ -112,6 +132,8 @@ def _add_behavior(session: Session, files: list[Contents], times: np.ndarray, ti
     for name, file in others.items():
         data = file.marks[name].at(np.arange(len(times)))
         session.series.append(TimeSeries(name=name, data=data, timing=timing))
+        if events := behavior.as_events(name, file.marks[name], times):
+            session.events.append(events)
 
 
 def _claim_columns(file: Contents, holders: dict[str, Contents], notes: list[str]) -> None:
@@ -119,7 +141,7 @@ def _claim_columns(file: Contents, holders: dict[str, Contents], notes: list[str
     for name, marks in file.marks.items():
         if unit_column(name, file.path) is None:
             first = holders.setdefault(name, file).marks[name]
-            if not (np.array_equal(first.rows, marks.rows) and np.array_equal(first.values, marks.values)):
+            if not first.equals(marks):
                 differing.append(f"{name} (taken from {holders[name].path.name})")
     if differing:
         notes.append(f"Columns of {file.path.name} differ from another file's: {', '.join(differing)}.")

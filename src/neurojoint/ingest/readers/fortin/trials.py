@@ -2,11 +2,10 @@
 
 import re
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
-from neurojoint.errors import InputError
+from neurojoint.fileio.common import listed
 from neurojoint.ingest.readers.fortin.matrix import NO_MARKS, Marks
 from neurojoint.records import Properties, Trial
 
@@ -34,6 +33,12 @@ class TrialRows:
     def trial_of(self, rows: np.ndarray) -> np.ndarray:
         """The trial whose odor came last before each row; -1 before the first odor and on an odor's row."""
         return np.where(np.isin(rows, self.odor), -1, np.searchsorted(self.odor, rows) - 1)
+
+    def trial_opened_by(self, rows: np.ndarray) -> np.ndarray:
+        """The trial whose odor comes next, for the last of the sorted rows before each odor; else -1."""
+        following = np.searchsorted(self.odor, rows)
+        is_last = following != np.r_[following[1:], -1]
+        return np.where(is_last & (following < len(self.odor)), following, -1)
 
 
 def is_trial_column(key: str) -> bool:
@@ -75,9 +80,9 @@ def _numbered(columns: dict[str, Marks], kind: str) -> dict[int, Marks]:
 
 
 def build_trials(
-    columns: dict[str, Marks], rows: TrialRows, times: np.ndarray, rate: float, path: Path, notes: list[str]
+    columns: dict[str, Marks], rows: TrialRows, times: np.ndarray, rate: float, notes: list[str]
 ) -> list[Trial]:
-    fields = _task_fields(columns, rows.odor, path)
+    fields = _task_fields(columns, rows.odor, notes)
     has_pokes = (rows.poke_in != NO_ROW) & (rows.poke_out != NO_ROW)
     fields["PokeDuration"] = np.where(has_pokes, (rows.poke_out - rows.poke_in) / rate, np.nan)
     indices = {"PokeInIndex": rows.poke_in, "OdorIndex": rows.odor, "PokeOutIndex": rows.poke_out}
@@ -109,12 +114,12 @@ def build_trials(
     return trials
 
 
-def _task_fields(columns: dict[str, Marks], odor_rows: np.ndarray, path: Path) -> dict[str, np.ndarray]:
+def _task_fields(columns: dict[str, Marks], odor_rows: np.ndarray, notes: list[str]) -> dict[str, np.ndarray]:
     """A value per trial, NaN where the file does not give one."""
-    odor_number = _set_column(columns, "odor", odor_rows, path)
+    odor_number = _set_column(columns, "odor", odor_rows, notes)
     odor = np.searchsorted(list(_numbered(columns, "odor")), odor_number) + 1.0
     odor[np.isnan(odor_number)] = np.nan
-    position = _set_column(columns, "position", odor_rows, path)
+    position = _set_column(columns, "position", odor_rows, notes)
     in_sequence = _flag(columns.get("inseqlog", NO_MARKS), odor_rows)
     performance = _flag(columns.get("performancelog") or columns.get("performance", NO_MARKS), odor_rows)
     distance = np.where(in_sequence == 1, 0.0, position - odor)
@@ -134,15 +139,16 @@ def _task_fields(columns: dict[str, Marks], odor_rows: np.ndarray, path: Path) -
     }
 
 
-def _set_column(columns: dict[str, Marks], kind: str, odor_rows: np.ndarray, path: Path) -> np.ndarray:
-    numbers = np.full(len(odor_rows), np.nan)
+def _set_column(columns: dict[str, Marks], kind: str, odor_rows: np.ndarray, notes: list[str]) -> np.ndarray:
+    numbers, n_set = np.full(len(odor_rows), np.nan), np.zeros(len(odor_rows), dtype=int)
     for number, marks in _numbered(columns, kind).items():
         is_set = np.isin(odor_rows, marks.rows)
-        if (twice := is_set & ~np.isnan(numbers)).any():
-            cause = f"two {kind.title()} columns are set on row {odor_rows[twice][0] + 1:,}"
-            raise InputError(path, cause, "Correct the row so that the trial has one of them.")
         numbers[is_set] = number
-    return numbers
+        n_set += is_set
+    if (n_set > 1).any():
+        rows = listed(odor_rows[n_set > 1] + 1)
+        notes.append(f"Two {kind.title()} columns are set on row {rows}, so that trial's {kind} is unknown.")
+    return np.where(n_set > 1, np.nan, numbers)
 
 
 def _flag(log: Marks, odor_rows: np.ndarray) -> np.ndarray:

@@ -7,8 +7,10 @@ import numpy as np
 
 from neurojoint.errors import InputError
 from neurojoint.fileio import matfile
+from neurojoint.ingest.readers.common import SessionBuilder
 from neurojoint.ingest.readers.fortin.columns import site_key, unit_column
 from neurojoint.ingest.readers.fortin.files import ENSEMBLE, SUMMARIES
+from neurojoint.ingest.readers.fortin.matrix import Marks
 from neurojoint.ingest.readers.fortin.scan import Contents
 from neurojoint.records import Unit, Waveform, flatten_properties
 
@@ -24,48 +26,61 @@ class UnitColumn:
     summary: dict[str, Any]
 
 
-def unit_columns(files: list[Contents], notes: list[str]) -> list[UnitColumn]:
+def unit_columns(files: list[Contents], reading: SessionBuilder) -> list[UnitColumn]:
     """Each unit once, in tetrode order. `files` has the ensemble, which repeats the others, last."""
     units: dict[tuple[Any, int], UnitColumn] = {}
     only_in_ensemble, differing = [], []
     for file in files:
         has_tetrode_units = bool(units)
-        for unit in _units_of(file, notes):
+        for unit in _units_of(file, reading):
             first = units.setdefault((site_key(unit.site), unit.number), unit)
             if first is unit:
-                only_in_ensemble += [unit.name] if file.variable == ENSEMBLE and has_tetrode_units else []
-            elif file.variable != ENSEMBLE:
-                cause = f"unit {unit.name} is in the session twice"
-                raise InputError(file.path, cause, "Keep one file for each tetrode.")
+                only_in_ensemble += [unit] if file.variable == ENSEMBLE and has_tetrode_units else []
             elif np.array_equal(first.rows, unit.rows):
                 first.summary = first.summary or unit.summary
+            elif file.variable == ENSEMBLE:
+                differing.append(unit)
             else:
-                differing.append(unit.name)
-    if only_in_ensemble:
-        notes.append(f"These units are only in the ensemble file: {', '.join(only_in_ensemble)}.")
-    if differing:
-        notes.append(
-            f"The ensemble file has other spikes for {', '.join(differing)}; the tetrode files' were stored."
-        )
+                cause = f"unit {unit.name} is in the session twice, with other spikes"
+                raise InputError(file.path, cause, "Keep one file for each tetrode.")
+    resorted = {site_key(unit.site) for unit in differing}
+    stale = [unit for unit in only_in_ensemble if site_key(unit.site) in resorted]
+    for unit in stale:
+        del units[site_key(unit.site), unit.number]
+    for found, note in (
+        (
+            [unit for unit in only_in_ensemble if site_key(unit.site) not in resorted],
+            "These units are only in the ensemble file: {}.",
+        ),
+        (differing, "The ensemble file has other spikes for {}; the tetrode files' were stored."),
+        (stale, "These units of the ensemble file are of an earlier sorting, and were left out: {}."),
+    ):
+        if found:
+            reading.note(note.format(", ".join(unit.name for unit in found)))
     return sorted(units.values(), key=lambda unit: site_key(unit.site))
 
 
-def _units_of(file: Contents, notes: list[str]) -> list[UnitColumn]:
+def _units_of(file: Contents, reading: SessionBuilder) -> list[UnitColumn]:
     units = []
     for name, marks in file.marks.items():
-        if (identity := unit_column(name, file.path)) is None:
-            continue
-        counts = marks.values
-        if marks.is_nan is not None or (counts < 0).any() or (counts != np.round(counts)).any():
-            cause = f"column {name} holds values that are not spike counts"
-            raise InputError(file.path, cause, "Save whole numbers from 0 there, without NaN.")
-        if counts.sum() > MAX_SPIKES_PER_UNIT:
-            cause = f"column {name} holds more than {MAX_SPIKES_PER_UNIT:,} spikes"
-            raise InputError(file.path, cause, "Check that it holds spike counts.")
-        units.append(UnitColumn(name, *identity, np.repeat(marks.rows, counts.astype(np.int64)), {}))
+        if identity := unit_column(name, file.path):
+            with reading.part("a unit"):
+                units.append(UnitColumn(name, *identity, _spike_rows(file, name, marks), {}))
     if units and file.variable in SUMMARIES:
-        _attach_summaries(units, file, notes)
+        with reading.part("the units' summaries"):
+            _attach_summaries(units, file, reading.session.notes)
     return units
+
+
+def _spike_rows(file: Contents, name: str, marks: Marks) -> np.ndarray:
+    counts = marks.values
+    if marks.is_nan is not None or (counts < 0).any() or (counts != np.round(counts)).any():
+        cause = f"column {name} holds values that are not spike counts"
+        raise InputError(file.path, cause, "Save whole numbers from 0 there, without NaN.")
+    if counts.sum() > MAX_SPIKES_PER_UNIT:
+        cause = f"column {name} holds more than {MAX_SPIKES_PER_UNIT:,} spikes"
+        raise InputError(file.path, cause, "Check that it holds spike counts.")
+    return np.repeat(marks.rows, counts.astype(np.int64))
 
 
 def _attach_summaries(units: list[UnitColumn], file: Contents, notes: list[str]) -> None:

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from neurojoint.errors import InputError
@@ -104,6 +105,14 @@ def _column(table: Table, name: str) -> dict[int, str]:
         for column, value in fields.items()
         if column.lower() == name
     }
+
+
+def is_curated(folder: Path) -> bool:
+    """Whether somebody has labelled clusters in Phy."""
+    paths = (folder / name for name in _CURATED)
+    with suppress(InputError):
+        return any(_column(_table(path, []), "group") for path in paths if path.is_file())
+    return False
 
 
 def labels_of(tables: dict[str, Table], clusters: list[int], notes: list[str]) -> tuple[dict[int, str], str]:

@@ -11,7 +11,7 @@ from neurojoint.fileio.textfiles import read_text
 
 _OWN_FILE = re.compile(
     r"params\.py|cluster_\w+\.[tc]sv|(spike_(times|clusters|templates)|amplitudes|templates|templates?_ind"
-    r"|channel_(map|positions)|ops)\.npy"
+    r"|channel_(map|positions)|ops)\.npy|rez2?\.mat"
 )
 _ASSIGNMENT = re.compile(r"^[ \t]*(\w+)[ \t]*=[ \t]*(\[[^\]\n]*\n[^\]]{0,20000}\]|.{1,20000})", re.MULTILINE)
 _QUOTED = re.compile(r"""(['"])(.*?)\1""")

@@ -1,6 +1,7 @@
 """The units of one sorter's folder."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
@@ -78,8 +79,16 @@ def read_sorting(
         )
     others = [name for name in visible_names(folder) if not is_own_file(name) and name.endswith(".npy")]
     if others:
-        output.notes.append(f"Arrays of the sorter that were not read: {listed(others)}.")
+        output.notes.append(f"Arrays of the sorter that were not read: {listed(others, 40)}.")
     return output
+
+
+def sorted_channels(folder: Path) -> list[int]:
+    """The columns of the raw file that were sorted; none if the folder does not say."""
+    with suppress(InputError):
+        if (mapping := _channel_map(folder)) is not None:
+            return list(mapping.tolist())
+    return []
 
 
 def rows_by_cluster(clusters: np.ndarray) -> dict[int, np.ndarray]:
@@ -208,18 +217,34 @@ def _positions(folder: Path, channels: list[int]) -> dict[int, tuple[float, floa
     raise InputError(path, f"its shape {positions.shape} does not fit {len(channels)} channels", _COPY_AGAIN)
 
 
-def _sorted_span(output: SorterOutput, folder: Path, samples: np.ndarray, rate: float) -> np.ndarray | None:
-    """The time that Kilosort 4 was told to sort, if that is not all. An infinite stop is the recording's."""
-    if not (path := folder / "ops.npy").is_file():
-        return None
-    saved = load_npy(path, skipped=[])
-    if saved.size != 1 or not isinstance(ops := saved.item(), dict):
+def _settings(output: SorterOutput, folder: Path) -> dict[str, Any]:
+    """Kilosort 4 saves them in ops.npy, and the MATLAB versions inside rez.mat."""
+    of_matlab = [folder / name for name in ("rez.mat", "rez2.mat") if (folder / name).is_file()]
+    if (path := folder / "ops.npy").is_file():
+        saved = load_npy(path, skipped=[])
+        ops = saved.item() if saved.size == 1 else None
+    elif of_matlab:
+        path = of_matlab[-1]
+        ops = matfile.load_field(path, "rez", "ops")
+        output.notes.append(f"Of {path.name}, only the settings were read.")
+    else:
+        return {}
+    if not isinstance(ops, dict):
         raise InputError(path, "it holds no settings", _COPY_AGAIN)
-    settings = (ops["settings"] if isinstance(ops.get("settings"), dict) else {}) | ops
-    plain = {name: value for name, value in settings.items() if np.isscalar(value)}
+    ops = (ops.pop("settings") if isinstance(ops.get("settings"), dict) else {}) | ops
+    if len(limits := matfile.vector(ops.get("trange"))) == 2:
+        ops["tmin"], ops["tmax"] = limits.tolist()
+    bulky = [name for name, value in ops.items() if isinstance(value, dict | list) or np.size(value) > 2]
+    if bulky:
+        output.notes.append(f"Working arrays among Kilosort's settings were left out: {listed(bulky, 40)}.")
+    plain = flatten_properties({name: value for name, value in ops.items() if name not in bulky})
     output.properties |= flatten_properties(plain, "phy.ops")
-    if arrays := [name for name, value in ops.items() if isinstance(value, np.ndarray)]:
-        output.notes.append(f"The arrays in ops.npy were left out: {listed(arrays)}.")
+    return plain
+
+
+def _sorted_span(output: SorterOutput, folder: Path, samples: np.ndarray, rate: float) -> np.ndarray | None:
+    """The time that Kilosort was told to sort, if that is not all. An infinite stop is the recording's."""
+    plain = _settings(output, folder)
     first, last = matfile.positive(plain.get("tmin")) or 0.0, matfile.positive(plain.get("tmax")) or np.inf
     if (first, last) == (0, np.inf) or not len(samples):
         return None
@@ -229,8 +254,8 @@ def _sorted_span(output: SorterOutput, folder: Path, samples: np.ndarray, rate: 
     if earliest < span[0, 0] - 0.01 or latest > span[0, 1] + 0.01:
         output.notes.append(
             f"Kilosort was told to sort {first:g} to {last:g} s, but its spikes run from {earliest:.3f} to "
-            f"{latest:.3f} s, so those limits were not used. Its first versions counted spike times from "
-            "tmin: if this one did, they are that much too early."
+            f"{latest:.3f} s, so those limits were not used. Some versions count spike times from "
+            "that start: if this one did, they are that much too early."
         )
         return None
     return np.array([[min(span[0, 0], earliest), max(span[0, 1], np.nextafter(latest, np.inf))]])

@@ -12,15 +12,10 @@ from typing import Any, Literal
 import numpy as np
 
 from neurojoint.fileio import matfile
+from neurojoint.ingest.readers.spellings import MILLISECOND, SECOND
 from neurojoint.ingest.readers.svoboda.hashes import Reading
-from neurojoint.ingest.readers.svoboda.timeunits import (
-    MILLISECOND,
-    SCALES,
-    SECOND,
-    TimeUnits,
-    name_of,
-    unclear,
-)
+from neurojoint.ingest.readers.svoboda.spacing import delays
+from neurojoint.ingest.readers.svoboda.timeunits import SCALES, TimeUnits, name_of, unclear
 
 FITS = 0.9  # the share of times that must lie in their trials
 _CALENDAR_SECONDS = 1e8  # no session lasts three years, so larger times count from a date
@@ -68,6 +63,8 @@ class Clock:
             self._groups.setdefault((item.group, units.declared(item.unit, item.group)), []).append(item)
         self._samples = {key: _labelled_sample(group) for key, group in self._groups.items()}
         self.origin = Fraction(0)
+        self.delays = np.zeros(len(self._raw_starts))  # of each trial, to keep its spikes apart
+        self.spike_cues: np.ndarray | None = None  # each trial's go cue, if spikes count from it
         self.scale = self._trial_scale(matfile.field(obj, "trialTimeUnit"))
 
     @property
@@ -84,7 +81,7 @@ class Clock:
 
     @property
     def starts(self) -> np.ndarray:
-        return self.seconds(self._raw_starts)
+        return self.seconds(self._raw_starts) + self.delays
 
     def place(self, cue_lags: np.ndarray | None) -> None:
         ways = {key: self._choose(key, cue_lags) for key in self._groups}
@@ -93,16 +90,43 @@ class Clock:
             for stamps in self._groups[key]:
                 if stamps.labels is not None and way.numbering is not None:
                     stamps.trial = self._trials_of(stamps.labels, way.numbering)
+        file_starts = self.starts
+        offsets = {"trial": 0.0, "cue": 0.0 if cue_lags is None else cue_lags}
+        for key, way in ways.items():
+            if key[0] == "eventSeriesHash" and way.frame != "session" and not self.delays.any():
+                self._make_room(self._groups[key], way, file_starts + offsets[way.frame])
+                self.spike_cues = self.starts + offsets["cue"] if way.frame == "cue" else None
+        for key, way in ways.items():
+            for stamps in self._groups[key]:
                 if way.frame == "session":
-                    stamps.seconds = self.seconds(stamps.raw, way.scale)
-                    continue
-                zeros = self.starts + (cue_lags if way.frame == "cue" and cue_lags is not None else 0)
-                trial = np.full(len(stamps.raw), -1) if stamps.trial is None else stamps.trial
-                stamps.seconds = np.r_[zeros, np.nan][trial] + lags(stamps.raw, way.scale)
+                    times = self.seconds(stamps.raw, way.scale)
+                    stamps.seconds = times + self._delay_of(times, stamps.trial, file_starts)
+                else:
+                    zeros = np.r_[self.starts + offsets[way.frame], np.nan]
+                    stamps.seconds = zeros[_trial_or_none(stamps)] + lags(stamps.raw, way.scale)
+
+    def _make_room(self, spikes: list[Stamps], way: _Way, zeros: np.ndarray) -> None:
+        lag = lags(np.concatenate([unit.raw for unit in spikes]), way.scale)
+        trial = np.concatenate([_trial_or_none(unit) for unit in spikes])
+        self.delays = delays(self.starts, zeros, lag, trial)
+        if self.delays.any():
+            self._reading.note(
+                "Spikes are stored by trial, and trialStartTimes would make them run into the next trial's. "
+                "The trials were moved apart, with all that they hold, so times between trials are not true. "
+                "The file's starts are the trial property source_start."
+            )
+
+    def _delay_of(self, times: np.ndarray, trial: np.ndarray | None, file_starts: np.ndarray) -> Any:
+        """That of the trial which a time names, else of the last to have started."""
+        if not self.delays.any():
+            return 0.0
+        order = np.argsort(file_starts, kind="stable")
+        latest = order[np.maximum(file_starts[order].searchsorted(times, "right") - 1, 0)]
+        return self.delays[latest if trial is None else np.where(trial >= 0, trial, latest)]
 
     def share_in_trials(self, lag: np.ndarray, trial: np.ndarray, strict: bool = False) -> float:
         """The share of these seconds from a trial's start that end before the next trial's."""
-        return _share_inside(lag, trial, lags(self._raw_starts, self.scale or SECOND), strict)
+        return _share_inside(lag, trial, lags(self._raw_starts, self.scale or SECOND) + self.delays, strict)
 
     def _trials_of(self, labels: np.ndarray, numbering: str) -> np.ndarray:
         ids = self._ids if numbering == "id" else np.arange(len(self._ids)) + 1.0
@@ -257,6 +281,10 @@ class Clock:
 def lags(raw: np.ndarray, scale: Fraction) -> np.ndarray:
     """Seconds. Dividing by 1000 rounds once, where multiplying by 0.001 would round twice."""
     return raw * float(scale.numerator) / float(scale.denominator)
+
+
+def _trial_or_none(stamps: Stamps) -> np.ndarray:
+    return np.full(len(stamps.raw), -1) if stamps.trial is None else stamps.trial
 
 
 def next_starts(starts: np.ndarray) -> np.ndarray:

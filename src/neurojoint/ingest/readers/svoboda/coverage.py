@@ -10,11 +10,13 @@ import numpy as np
 from neurojoint.analysis import intervals
 from neurojoint.ingest.readers.svoboda.clock import Stamps, next_starts
 from neurojoint.ingest.readers.svoboda.hashes import Reading
+from neurojoint.ingest.readers.svoboda.spacing import extents
 
 _AFTER_SPIKE = 1e-6  # intervals exclude their stop
 # The last spike falls short of a trial's true end, and a few trials run long: a high quantile suits both.
 _USUAL = 0.9
 _NO_GAP = 0.05  # of a trial's time until the next: spikes that come this close show an unbroken recording
+_SPIKES_MISSED = 30  # time that should hold this many spikes, and has none, was not kept
 _BUSY_TRIAL, _ENOUGH_UNITS = 20, 3  # where trials have this many spikes, one with none was not recorded
 
 
@@ -25,13 +27,18 @@ class Coverage:
 
 
 def find_coverage(
-    starts: np.ndarray, samples: list[Stamps], task_ends: np.ndarray, spikes: list[Stamps], reading: Reading
+    starts: np.ndarray,
+    samples: list[Stamps],
+    task_ends: np.ndarray,
+    spikes: list[Stamps],
+    cues: np.ndarray | None,
+    reading: Reading,
 ) -> Coverage:
-    """`task_ends` has each trial's last task event, or NaN."""
+    """`task_ends` has each trial's last task event, or NaN. `cues` are those that spikes count from."""
     n_trials = len(starts)
     groups, n_groups = _trials_of_spikes(starts, spikes)
     times = np.concatenate([unit.seconds for unit in spikes])
-    first, last = _extents(times, np.concatenate(groups), n_groups)
+    first, last = extents(times, np.concatenate(groups), n_groups)
     last += _AFTER_SPIKE
     sampled = _sampled(starts, samples)
     if not n_trials:
@@ -46,6 +53,10 @@ def find_coverage(
         reading.note("No trial end is stored: a trial counts as recorded until its last sample or spike.")
         begin, end = sampled
     begin, end = _widened(starts, begin, end, first[:n_trials], last[:n_trials], sampled is not None)
+    if cues is not None:
+        begin, end = _around_cues(
+            begin, end, first[:n_trials] - cues, last[:n_trials] - cues, cues, len(times)
+        )
     windows = np.column_stack([np.r_[begin, first[n_trials:]], np.r_[end, last[n_trials:]]])
     windows[:n_trials][_unrecorded(starts, groups, reading)] = np.nan
     windows[_unplaced_trials(spikes)] = np.nan
@@ -83,14 +94,6 @@ def _trials_of_spikes(starts: np.ndarray, spikes: list[Stamps]) -> tuple[list[np
     return groups, len(starts) + len(unlisted)
 
 
-def _extents(times: np.ndarray, group: np.ndarray, n_groups: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first and last time in each group; NaN for an empty one."""
-    first, last = np.full(n_groups + 1, np.nan), np.full(n_groups + 1, np.nan)
-    np.fmin.at(first, group, times)  # group -1 lands in the spare last element
-    np.fmax.at(last, group, times)
-    return first[:-1], last[:-1]
-
-
 def _sampled(starts: np.ndarray, samples: list[Stamps]) -> tuple[np.ndarray, np.ndarray] | None:
     """Each trial's time with samples. A trial without any takes the median length of the others."""
     begin, end, following = starts, np.full(len(starts), np.nan), next_starts(starts)
@@ -98,7 +101,7 @@ def _sampled(starts: np.ndarray, samples: list[Stamps]) -> tuple[np.ndarray, np.
         steps = np.diff(series.seconds[:1000])
         if series.trial is not None and (steps > 0).any():
             step = np.median(steps[steps > 0])
-            first, last = _extents(series.seconds, series.trial, len(starts))
+            first, last = extents(series.seconds, series.trial, len(starts))
             runs_on = np.abs(following - last) < 1.5 * step
             begin, end = np.fmin(begin, first), np.fmax(end, np.where(runs_on, following, last + step))
     if not np.isfinite(end - starts).any():
@@ -122,6 +125,20 @@ def _widened(
         end = np.where(following - end < _NO_GAP * (following - starts), np.fmax(end, following), end)
     lead = _usual_reach((begin - first)[np.isfinite(previous)])
     return np.fmin(np.maximum(begin - lead, np.minimum(previous, begin)), first), np.fmax(end, last)
+
+
+def _around_cues(
+    begin: np.ndarray, end: np.ndarray, first: np.ndarray, last: np.ndarray, cues: np.ndarray, n_spikes: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Cuts off what lies beyond the window around the cue in which the file has kept spikes."""
+    if not np.isfinite(first).any():
+        return begin, end
+    opens, closes = np.fmax(begin, cues + np.nanmin(first)), np.fmin(end, cues + np.nanmax(last))
+    rate = n_spikes / np.nansum(closes - opens)
+    return (
+        opens if rate * np.nansum(opens - begin) > _SPIKES_MISSED else begin,
+        closes if rate * np.nansum(end - closes) > _SPIKES_MISSED else end,
+    )
 
 
 def _usual_reach(reach: np.ndarray) -> float:

@@ -13,7 +13,7 @@ from neurojoint.ingest.reader import how_to_give
 from neurojoint.ingest.readers.svoboda.clock import Stamps
 from neurojoint.ingest.readers.svoboda.hashes import Entry, Reading, entries, nth, plain, without
 from neurojoint.ingest.readers.svoboda.spikenames import holds_spikes
-from neurojoint.records import EventSeries
+from neurojoint.records import EventSeries, Properties
 
 _STIMULUS_NAME = re.compile(r"(photo|opto)stim|laser", re.IGNORECASE)
 _DETAIL_FIELDS = ("idStrDetailed", "idStrsDetailed")
@@ -33,6 +33,7 @@ class Stream:
     is_paired: bool
     is_unit: bool | None  # None where nothing says
     fields: dict[str, Any]  # all that the file gives besides times
+    described: Properties  # the descriptions of its key and its fields
 
 
 def event_streams(obj: dict[str, Any], reading: Reading) -> list[Stream]:
@@ -40,9 +41,10 @@ def event_streams(obj: dict[str, Any], reading: Reading) -> list[Stream]:
     for hash_name in ("eventSeriesHash", "eventSeriesArrayHash"):
         for entry in entries(matfile.field(obj, hash_name)):
             for struct in matfile.items(single(entry.value)):
-                if not isinstance(struct, dict) or "eventTimes" not in struct:
-                    raise reading.damaged(f"{entry.key} in {hash_name} is not a struct with eventTimes")
-                streams += _streams_of(entry, struct, hash_name, reading)
+                with reading.part(f"the series {entry.key}"):
+                    if not isinstance(struct, dict) or "eventTimes" not in struct:
+                        raise reading.damaged(f"{entry.key} in {hash_name} is not a struct with eventTimes")
+                    streams += _streams_of(entry, struct, hash_name, reading)
     return streams
 
 
@@ -67,6 +69,13 @@ def _streams_of(entry: Entry, struct: dict[str, Any], hash_name: str, reading: R
             for key, value in without(struct, _KNOWN_FIELDS).items()
         }
         fields |= {found.key: found.value for found in entries(nth(tables, index))}
+        described: Properties = {
+            f"{one.key}.descr": one.description for one in entries(nth(tables, index)) if one.description
+        }
+        if nth(details, index) and entry.description:
+            described["key.descr"] = entry.description
+        if len(times) == 1 and (nth(details, index) or entry.description) and nth(labels, index):
+            described["idStr"] = labels[index]
         about = f"{entry.description} {nth(details, index)}"
         is_unit = not is_paired and holds_spikes(fields, entry.key, label, about)
         raw_times, trial_labels = _times_and_labels(name, raw, nth(trials, index), is_paired, reading)
@@ -81,6 +90,7 @@ def _streams_of(entry: Entry, struct: dict[str, Any], hash_name: str, reading: R
                 is_paired=is_paired,
                 is_unit=is_unit,
                 fields=fields,
+                described=described,
             )
         )
     return streams
@@ -156,7 +166,7 @@ def to_events(stream: Stream, reading: Reading) -> EventSeries:
         start=times[first],
         trial=None if trial is None else trial[first],
         description=stream.description,
-        properties={"id": stream.source_id} if stream.source_id else {},
+        properties=stream.described | ({"id": stream.source_id} if stream.source_id else {}),
     )
     if stream.is_paired:
         has_end = np.diff(first, append=len(times)) == 2
@@ -165,11 +175,21 @@ def to_events(stream: Stream, reading: Reading) -> EventSeries:
             raise reading.damaged(f"{stream.name} is paired, but one of its ends comes before its start")
     for name, value in stream.fields.items():
         values = _per_event(value, len(first))
-        if values is None:
-            events.properties |= reading.properties(value, name)
-        else:
+        if values is not None:
             events.columns[name] = values
+        elif stream.is_paired and (values := _per_event(value, len(times))) is not None:
+            events.columns |= _of_both_edges(name, np.asarray(values), first)
+        else:
+            events.properties |= reading.properties(value, name)
     return events
+
+
+def _of_both_edges(name: str, values: np.ndarray, first: np.ndarray) -> dict[str, Any]:
+    """A value for each time of a paired series. That of the end is kept only if it says something else."""
+    has_end = np.diff(first, append=len(values)) == 2
+    at_start, at_end = values[first], values[first + has_end]
+    is_same = (at_start == at_end) | (at_end != at_end)
+    return {name: at_start.tolist()} | ({} if is_same.all() else {f"{name}.stop": at_end.tolist()})
 
 
 def _pair_starts(stream: Stream, reading: Reading) -> np.ndarray:

@@ -30,6 +30,8 @@ _HEAD_BYTES = 16_384  # a struct lists its field names before its values
 _FORMAT_NAME = re.compile(
     r"data_structure_.*|data_an\d+_.*|data_\d{8}_cell.*|.*_sess+ion|.*_data_struct", re.IGNORECASE
 )
+_METADATA_FOLDER = "*[mM][eE][tT][aA]*/"
+_LEVELS_UP = 4
 _METADATA_NAMES = (
     (r"data_structure_(.*)", r"meta_data_\1"),
     (r"data_structure_(.*)", r"metadata_structure_\1"),
@@ -111,11 +113,18 @@ def _count_in_v5(path: Path) -> int:
 
 
 def _metadata_files(path: Path) -> list[Path]:
-    """Beside the data file, or in a folder named like "metadata" inside or beside the file's own."""
+    """Beside the data file, or in a folder named like "metadata" in or above the file's own."""
     stems = [match.expand(new) for old, new in _METADATA_NAMES if (match := re.fullmatch(old, path.stem))]
     folders = [path.parent]
     for parent in (path.parent, Path(os.path.abspath(path.parent)).parent):
-        folders += sorted(parent.glob("*[mM][eE][tT][aA]*/"))
+        folders += sorted(parent.glob(_METADATA_FOLDER))
+    if re.search(r"\d{4}", path.stem):  # a name that tells the session can be trusted from further away
+        for above in Path(os.path.abspath(path)).parents[1:_LEVELS_UP]:
+            folders += [
+                above,
+                *sorted(above.glob(_METADATA_FOLDER)),
+                *sorted(above.glob(_METADATA_FOLDER + "*/")),
+            ]
     candidates = (folder / f"{stem}{path.suffix}" for folder in folders for stem in stems)
     return [candidate for candidate in candidates if os.path.isfile(candidate)]
 

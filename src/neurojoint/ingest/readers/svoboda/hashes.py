@@ -30,6 +30,7 @@ class Reading(SessionBuilder):
         """Any MATLAB value as flat properties, with a note for what has no stored form."""
         left_out: list[str] = []
         flat = flatten_properties(plain(value), name, left_out)
+        flat |= descriptions(value, name)
         if len(flat) > MAX_PROPERTIES:
             self.note(f"{name or 'Metadata'} was left out: it has more than {MAX_PROPERTIES} values.")
             return {}
@@ -49,7 +50,7 @@ def is_hash(value: Any) -> bool:
     return (
         isinstance(value, dict)
         and not {"value", "values"}.isdisjoint(value)
-        and ("keyNames" in value or set(value) <= {"value", "values", "descr", "descrHash"})
+        and ("keyNames" in value or set(value) <= {"keys", "value", "values", "descr", "descrHash"})
     )
 
 
@@ -58,7 +59,7 @@ def entries(table: Any) -> list[Entry]:
     table = single(table)
     if not is_hash(table):
         return [Entry(key, value) for key, value in table.items()] if isinstance(table, dict) else []
-    keys = matfile.texts(table.get("keyNames"))
+    keys = matfile.texts(table.get("keyNames", table.get("keys")))
     values = _one_per_key(matfile.field(table, "value", "values"), len(keys))
     descriptions = _one_per_key(table.get("descr"), len(keys))
     found: dict[str, Entry] = {}
@@ -94,6 +95,24 @@ def plain(value: Any) -> Any:
         return value.replace("\0", "").strip()
     value = matfile.dense(value)
     return np.squeeze(value) if isinstance(value, np.ndarray) else value
+
+
+def descriptions(value: Any, name: str) -> Properties:
+    """Those of the keys of every hash in a value, as `name.key.descr`. Units are often given only there."""
+    value = single(value)
+    found: Properties = {}
+    if isinstance(value, list):
+        children = [
+            Entry(str(index), item) for index, item in enumerate(value) if isinstance(item, dict | list)
+        ]
+    else:
+        children = entries(value)
+    for entry in children:
+        path = f"{name}.{entry.key}" if name else entry.key
+        found |= descriptions(entry.value, path) | (
+            {f"{path}.descr": entry.description} if entry.description else {}
+        )
+    return found
 
 
 def without(struct: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:

@@ -8,11 +8,14 @@ import numpy as np
 
 from neurojoint.fileio import matfile
 from neurojoint.fileio.matfile import single
+from neurojoint.ingest.readers.svoboda.classes import features_by_roi
 from neurojoint.ingest.readers.svoboda.hashes import Reading, entries, is_hash, nth, without
 from neurojoint.ingest.readers.svoboda.signals import Signal
-from neurojoint.records import ROI, ImagingPlane, Properties, Traces
+from neurojoint.records import ROI, ImagingPlane, Properties, Traces, flatten_properties
+from neurojoint.records.known_properties import BASELINE, SECOND_CHANNEL, TRACE_ROLE
 
 _LAB_SHAPE = (512, 512)
+_MOST_COLOURS = 4
 _CELL_TYPES = {"p": "PT", "i": "IT", "in": "interneuron", "pn": "pyramidal"}
 _KINDS: tuple[tuple[Any, re.Pattern[str]], ...] = (
     ("deconvolved", re.compile(r"event|deconv|infer|spike", re.IGNORECASE)),
@@ -21,6 +24,10 @@ _KINDS: tuple[tuple[Any, re.Pattern[str]], ...] = (
     ("fluorescence", re.compile(r"fmean|fluoresc|^raw.?f$|^f(.?raw)?$", re.IGNORECASE)),
 )
 _TRACE_NAME = re.compile(r"(?<![a-z])df[_/ ]?f|fmean|neuropil|fluoresc", re.IGNORECASE)
+_BASELINE_NAME = re.compile(r"baseline(?!.?(corr|sub))|(?<![a-z/])f_?0(?!\d)", re.IGNORECASE)
+_SECOND_CHANNEL_NAME = re.compile(
+    r"(?<![a-z])[Rr]ed(?![a-z])|(?<=[a-z])Red(?![a-z])|(?i:tdtomato|mcherry|chan_?2)"
+)
 _PLACE_IN_NAME = re.compile(r"data_an\d+_\d{4}_\d\d_\d\d_(?P<depth>\d+)(?:_fv(?P<field_of_view>\d+))?")
 _ID_FIELDS = ("roiIds", "roilds", "ids")
 
@@ -39,6 +46,7 @@ def split_details(signal: Signal, reading: Reading) -> tuple[list[dict[str, Any]
             else:
                 is_unnamed = re.fullmatch(r"value\d+", entry.key) and matfile.is_numeric(single(entry.value))
                 described |= reading.properties(entry.value, "validTrialIds" if is_unnamed else entry.key)
+            described |= {f"{entry.key}.descr": entry.description} if entry.description else {}
     return maps, described
 
 
@@ -59,7 +67,9 @@ class Imaging:
 
     obj: dict[str, Any]
     reading: Reading
+    took_session_images: bool = False
     _done: list[tuple[Signal, bytes, np.ndarray]] = field(default_factory=list)
+    _misfits: set[str] = field(default_factory=set)  # planes whose masks do not fit their image
 
     def add(self, signal: Signal, maps: list[dict[str, Any]], described: Properties) -> bool:
         """Adds the series if it holds traces of ROIs, and says whether it does."""
@@ -73,10 +83,15 @@ class Imaging:
             rois = self._new_rois(signal, maps)
         else:
             self._add_neuropil_pixels(signal, rois)
+        for roi in self.reading.session.rois if self._misfits else ():
+            roi.pixels = None if self.reading.session.planes[roi.plane].name in self._misfits else roi.pixels
         self._done.append((signal, masks, rois))
         if len(rois):
             kind = _kind(signal, is_new)
-            if kind == "other":
+            described = described | self._add_labels(signal, rois)
+            if role := _role(signal, kind):
+                described[TRACE_ROLE], kind = role, "other" if role == BASELINE else kind
+            elif kind == "other":
                 self.reading.note(
                     f'The traces {signal.key} have the kind "other", so no dF/F is made of them. '
                     'If they are "fluorescence" or "dF/F", put that in their key or description.'
@@ -94,6 +109,21 @@ class Imaging:
                 )
             )
         return True
+
+    def _add_labels(self, signal: Signal, rois: np.ndarray) -> Properties:
+        """Gives the ROIs their own labels and features, and returns the labels of the whole series."""
+        shared: Properties = {}
+        own = {name: values.tolist() for name, values in features_by_roi(signal.struct, len(rois)).items()}
+        for name, texts in (("idStr", signal.labels), ("idStrDetailed", signal.detailed_labels)):
+            is_new = not any(name in self.reading.session.rois[roi].properties for roi in rois)
+            if len(texts) == len(rois) and len(set(texts)) > 1 and is_new:
+                own[name] = texts
+            else:
+                shared |= self.reading.properties(list(dict.fromkeys(texts)), name)
+        for name, values in own.items():
+            for roi, value in zip(rois, values, strict=True):
+                self.reading.session.rois[roi].properties |= flatten_properties(value, name)
+        return shared
 
     def _earlier_rois(self, signal: Signal, masks: bytes, is_traces: bool) -> np.ndarray | None:
         n_rows = signal.values.shape[0]
@@ -139,6 +169,11 @@ class Imaging:
                 session.rois.append(ROI(plane=plane_of.get(id_, first_plane), source_id=id_))
         if maps and (n_unmapped := len(session.rois) - first_roi - len(mapped)):
             self.reading.note(f"{n_unmapped} ROI(s) of {signal.key} are in no ROI map, so they have no mask.")
+        if n_turned := sum(map(_is_turned, mapped)):
+            self.reading.note(
+                f"The masks of {n_turned} ROI(s) of {signal.key} lie where their outlines would with "
+                "rows and columns swapped. Both are stored as the file gives them."
+            )
         self._add_listed_fields(signal, [session.rois[roi] for roi in rois])
         return np.array(rois, dtype=np.int64)
 
@@ -155,8 +190,11 @@ class Imaging:
     def _add_plane(self, name: str, signal: Signal, roi_map: dict[str, Any], source: Any) -> None:
         session, steps = self.reading.session, np.diff(signal.timing.times(0, 1000))
         plane = ImagingPlane(name=name, images=_master_images(roi_map) or _session_images(self.obj))
+        self.took_session_images |= not _master_images(roi_map)
         if plane.images:
             plane.shape = next(iter(plane.images.values())).shape
+        elif len(bounds := matfile.whole_numbers(roi_map.get("imageBounds"))) == 2:
+            plane.shape = (bounds[0], bounds[1])
         if (steps > 0).any():
             plane.frame_rate = signal.timing.rate or 1 / float(np.median(steps[steps > 0]))
         plane.properties = self.reading.properties(without(roi_map, ("masterImage", "rois", *_ID_FIELDS)))
@@ -192,9 +230,12 @@ class Imaging:
             self.reading.note("There is no image to give the frame's size; masks were read as 512 x 512.")
         n_rows, n_columns = plane.shape
         if not ((indices >= 1) & (indices <= n_rows * n_columns) & (indices == np.round(indices))).all():
-            raise self.reading.damaged(
-                f"an ROI of {plane.name} has pixels outside its {n_rows} x {n_columns} image"
+            self._misfits.add(plane.name)
+            self.reading.note(
+                f"The masks of {plane.name} were left out: one has pixels outside its {n_rows} x {n_columns} "
+                "image, so that may not be the size that they were drawn in."
             )
+            return None
         columns, rows = np.divmod(indices.astype(np.int64) - 1, n_rows)
         return np.column_stack([rows, columns])
 
@@ -223,12 +264,18 @@ class Imaging:
 def _kind(signal: Signal, is_first: bool) -> Any:
     if "pixel_list" in signal.struct and signal.position < 2:
         return "fluorescence" if is_first else "neuropil"
-    details = matfile.texts(matfile.field(signal.struct, "idStrDetailed", "idStrsDetailed"))
-    for text in (signal.key, *signal.labels[:1], signal.description or "", *details[:1]):
+    for text in (signal.key, *signal.labels[:1], signal.description or "", *signal.detailed_labels[:1]):
         for kind, pattern in _KINDS:
             if pattern.search(text):
                 return kind
     return "other"
+
+
+def _role(signal: Signal, kind: str) -> str | None:
+    """Only the key counts: a description of dF/F often speaks of its baseline."""
+    if kind in ("fluorescence", "other") and _BASELINE_NAME.search(signal.key):
+        return BASELINE
+    return SECOND_CHANNEL if _SECOND_CHANNEL_NAME.search(signal.key) else None
 
 
 def _mask_bytes(maps: list[dict[str, Any]]) -> bytes:
@@ -241,6 +288,8 @@ def _master_images(roi_map: dict[str, Any]) -> dict[str, np.ndarray]:
     image = single(matfile.field(roi_map, "masterImage"))
     if not matfile.is_numeric(image):
         return {}
+    if image.ndim == 3 and image.shape[0] <= _MOST_COLOURS < image.shape[2]:  # saved with the colours first
+        image = np.moveaxis(image, 0, -1)
     colours = np.moveaxis(image.reshape(*image.shape[:2], -1), -1, 0)
     return {
         nth(["mean", "red"], index) or f"channel{index + 1}": colour for index, colour in enumerate(colours)
@@ -256,6 +305,14 @@ def _session_images(obj: dict[str, Any]) -> dict[str, np.ndarray]:
         for colour, image in _master_images({"masterImage": entry.value}).items():
             images[(name or entry.key) + ("" if colour == "mean" else f" {colour}")] = image
     return images
+
+
+def _is_turned(roi: ROI) -> bool:
+    if roi.pixels is None or roi.outline is None:
+        return False
+    centre, low, high = roi.pixels.mean(axis=0), roi.outline.min(axis=0) - 1, roi.outline.max(axis=0) + 1
+    is_inside, is_turned = (bool(((low <= at) & (at <= high)).all()) for at in (centre, centre[::-1]))
+    return is_turned and not is_inside
 
 
 def _outline(corners: Any) -> np.ndarray | None:

@@ -4,10 +4,13 @@ import datetime
 import re
 from typing import Any
 
+import numpy as np
+
 from neurojoint.fileio import matfile
 from neurojoint.fileio.common import parse_time
 from neurojoint.fileio.matfile import single
-from neurojoint.ingest.readers.svoboda.hashes import Reading, entries, normalized, plain
+from neurojoint.ingest.readers.spellings import unless_placeholder
+from neurojoint.ingest.readers.svoboda.hashes import Entry, Reading, entries, normalized, plain
 from neurojoint.records import Subject
 
 _SUBJECT_KEYS = ("animalid", "animal", "animalname", "subjectid", "subject", "mouseid", "mouse")
@@ -24,8 +27,14 @@ _TIME_FORMATS = {6: ("%H%M%S",), None: ("%H:%M:%S", "%H:%M")}
 class Metadata:
     """Looks fields up by their `normalized` names, which are the same in camelCase and snake_case."""
 
-    def __init__(self, parts: list[Any]) -> None:
-        self.fields = {entry.key: entry.value for part in parts for entry in entries(part)}
+    def __init__(self, beside: list[Any], inside: list[Any]) -> None:
+        """What the session object says itself outranks what is `beside` it, in a variable or a file."""
+        self.beside = [{normalized(entry.key): entry for entry in entries(part)} for part in beside]
+        self.entries = [entry for part in (*beside, *inside) for entry in entries(part)]
+        ranked = sorted(self.entries, key=lambda entry: not matfile.is_empty(single(entry.value)))
+        self.fields = {entry.key: None for entry in self.entries} | {
+            entry.key: entry.value for entry in ranked
+        }
 
     def get(self, *path: str) -> Any:
         value: Any = self.fields
@@ -37,7 +46,9 @@ class Metadata:
     def texts(self, *path: str) -> list[str]:
         value = plain(self.get(*path))
         return [
-            text for item in (value if isinstance(value, list) else [value]) if (text := matfile.text(item))
+            text
+            for item in (value if isinstance(value, list) else [value])
+            if (text := unless_placeholder(matfile.text(item)))
         ]
 
     def text(self, *path: str) -> str | None:
@@ -54,13 +65,19 @@ class Metadata:
 
     def regions(self) -> list[str]:
         places = [(part, "recordinglocation") for part in ("extracellular", "intracellular", "cell")]
-        return next((texts for path in [*places, ("recordinglocation",)] if (texts := self.texts(*path))), [])
+        keys = [(key,) for key in ("recordinglocation", "brainregion", "region", "location")]
+        found = (self.texts(*path) for path in (*places, *keys))
+        return next((texts for texts in found if texts and matfile.number(texts[0]) is None), [])
 
 
 def describe(metadata: Metadata, clock_start: datetime.datetime | None, reading: Reading) -> None:
     session = reading.session
     for key, value in metadata.fields.items():
         session.properties |= reading.properties(value, key)
+    for entry in metadata.entries:
+        session.properties |= {f"{entry.key}.descr": entry.description} if entry.description else {}
+        if entry.value is not metadata.fields[entry.key]:
+            _keep_overruled(entry, reading)
     file_names = f"{metadata.text('filename')} {reading.path.stem}"
     name = metadata.first_text(*_SUBJECT_KEYS)
     if name is None and (match := _SUBJECT_IN_NAME.search(file_names)):
@@ -80,6 +97,16 @@ def describe(metadata: Metadata, clock_start: datetime.datetime | None, reading:
     session.start_time = clock_start or _start_time(metadata, file_names, reading)
     if born and session.start_time and (days := (session.start_time.date() - born.date()).days) >= 0:
         session.age = f"P{days}D"
+
+
+def _keep_overruled(entry: Entry, reading: Reading) -> None:
+    stored = reading.session.properties
+    for name, value in reading.properties(entry.value, entry.key).items():
+        if name not in stored or not np.array_equal(stored[name], value):
+            stored[f"meta.{name}"] = value
+            reading.note(
+                f"The metadata gives {entry.key} twice. The other value is the property meta.{entry.key}."
+            )
 
 
 def _start_time(metadata: Metadata, file_names: str, reading: Reading) -> datetime.datetime | None:

@@ -11,7 +11,9 @@ from neurojoint.errors import InputError
 from neurojoint.fileio import matfile
 from neurojoint.fileio.matfile import single
 from neurojoint.ingest.reader import Options, Source
+from neurojoint.ingest.readers.edges import add_switch_events
 from neurojoint.ingest.readers.svoboda import events, imaging, signals, trials, units
+from neurojoint.ingest.readers.svoboda.classes import as_session_object
 from neurojoint.ingest.readers.svoboda.clock import Clock
 from neurojoint.ingest.readers.svoboda.coverage import find_coverage
 from neurojoint.ingest.readers.svoboda.files import MARKER_FIELDS, MAX_SESSIONS_PER_FILE
@@ -48,14 +50,27 @@ def read(source: Source, options: Options) -> Session:
 
     describe(metadata, clock.start_time, reading)
     session.trials = trials.build_trials(obj, ids, clock.starts, properties, reading)
+    for trial, delay in zip(session.trials, clock.delays.tolist(), strict=True):
+        trial.properties |= (
+            {"source_start": trial.start - delay} if clock.delays.any() and trial.start is not None else {}
+        )
     task_events = trials.property_events(properties, clock, reading)
-    _add_arrays(obj, arrays, variable == "c" or metadata.get("cell") is not None, metadata, reading)
+    planes_have_images = _add_arrays(
+        obj, arrays, variable == "c" or metadata.get("cell") is not None, metadata, reading
+    )
     events.settle_unmarked(streams, is_probe_experiment(metadata), reading)
-    session.events = task_events + [events.to_events(s, reading) for s in streams if not s.is_unit]
-    _add_spikes([s for s in streams if s.is_unit], arrays, clock.starts, task_events, metadata, reading)
+    session.events += task_events
+    for stream in (stream for stream in streams if not stream.is_unit):
+        with reading.part(f"the events {stream.name}"):
+            session.events.append(events.to_events(stream, reading))
+    add_switch_events(session)
+    _add_spikes([s for s in streams if s.is_unit], arrays, clock, task_events, metadata, reading)
     units.add_probe(metadata, reading)
-    for name, value in without(obj, _KNOWN_FIELDS + (("images",) if session.planes else ())).items():
-        session.properties |= reading.properties(value, name)
+    for name, value in without(obj, _KNOWN_FIELDS).items():
+        found = reading.properties(value, name).items()
+        are_on_planes = name == "images" and planes_have_images
+        session.properties |= {key: one for key, one in found if not (are_on_planes and np.ndim(one) > 1)}
+    reading.refuse_if_only_flaws()
     return session
 
 
@@ -80,16 +95,19 @@ def _open(source: Source, reading: Reading) -> tuple[str, dict[str, Any], Metada
         reading.note(f"Variables other than the session object were left out: {', '.join(others)}.")
     parts = [_own_metadata(variables[key], index, len(found)) for key in beside]
     for path in source.files[1:]:
-        stored = matfile.load(path)
+        stored = {}
+        with reading.part("the metadata"):
+            stored = matfile.load(path)
         unread += matfile.unread_objects(path, stored)
         parts += [
             _own_metadata(stored[key], index, len(found))
             for key in stored
             if isinstance(stored[key], dict | list)
         ]
+        parts.append({key: value for key, value in stored.items() if not isinstance(value, dict | list)})
     reading.note(*unread)
-    parts += [matfile.field(obj, key) for key in _METADATA_FIELDS]
-    if not (metadata := Metadata(parts)).fields:
+    obj = as_session_object(obj)
+    if not (metadata := Metadata(parts, [matfile.field(obj, key) for key in _METADATA_FIELDS])).fields:
         reading.note("No metadata was found, inside the session object or in a meta_data file.")
     return name, dict(obj), metadata
 
@@ -122,34 +140,36 @@ def _add_arrays(
     is_single_cell: bool,
     metadata: Metadata,
     reading: Reading,
-) -> None:
+) -> bool:
+    """Gives whether the session's images went to its planes."""
     planes = imaging.Imaging(obj, reading)
     for array in arrays:
         signals.add_references(array, reading)
         maps, described = imaging.split_details(array, reading)
-        if not planes.add(array, maps, described):
-            signals.add_series(
-                array, described, is_single_cell, metadata.get("intracellular") is not None, reading
-            )
+        is_patched = metadata.get("intracellular") is not None
+        with reading.part(f"the series {array.key}"):
+            if not planes.add(array, maps, described):
+                signals.add_series(array, described, is_single_cell, is_patched, reading)
+    return planes.took_session_images
 
 
 def _add_spikes(
     streams: list[events.Stream],
     arrays: list[signals.Signal],
-    starts: np.ndarray,
+    clock: Clock,
     task_events: list[EventSeries],
     metadata: Metadata,
     reading: Reading,
 ) -> None:
     """Adds the sorted units, and says when the session was recorded."""
-    session = reading.session
+    session, starts = reading.session, clock.starts
     spans = [unit.observed for unit in session.units if unit.observed is not None]
     if streams:
         task_ends = np.full(len(starts), np.nan)
         for series in task_events:
             np.fmax.at(task_ends, np.asarray(series.trial), series.start)
         samples, spikes = [array.stamps for array in arrays], [stream.stamps for stream in streams]
-        coverage = find_coverage(starts, samples, task_ends, spikes, reading)
+        coverage = find_coverage(starts, samples, task_ends, spikes, clock.spike_cues, reading)
         units.add_units(streams, coverage, metadata, reading)
         spans.append(coverage.recorded)
     spans += [traces.timing.intervals() for traces in session.traces]

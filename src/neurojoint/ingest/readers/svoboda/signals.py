@@ -68,7 +68,12 @@ class Signal:
         return matfile.dense(self.values[channels])[:, self.order].T
 
     def other_fields(self, reading: Reading) -> Properties:
-        return reading.properties(without(self.struct, _KNOWN_FIELDS))
+        others = without(self.struct, _KNOWN_FIELDS).items()
+        return {key: one for name, value in others for key, one in reading.properties(value, name).items()}
+
+    @cached_property
+    def detailed_labels(self) -> list[str]:
+        return matfile.texts(matfile.field(self.struct, "idStrDetailed", "idStrsDetailed"))
 
 
 def timing_of(times: np.ndarray) -> Timing:
@@ -88,11 +93,12 @@ def find_signals(obj: dict[str, Any], reading: Reading) -> list[Signal]:
         beside = matfile.items(matfile.field(table, "descrHash", "descHash"))
         for position, entry in enumerate(entries(table)):
             for struct in matfile.items(single(entry.value)):
-                if not isinstance(struct, dict):
-                    raise reading.damaged(f"{entry.key} in {hash_name} is not a struct")
-                details = [matfile.field(struct, "descrHash", "descHash"), nth(beside, position)]
-                if signal := _signal(entry, position, struct, details, signals, reading):
-                    signals.append(signal)
+                with reading.part(f"the series {entry.key}"):
+                    if not isinstance(struct, dict):
+                        raise reading.damaged(f"{entry.key} in {hash_name} is not a struct")
+                    details = [matfile.field(struct, "descrHash", "descHash"), nth(beside, position)]
+                    if signal := _signal(entry, position, struct, details, signals, reading):
+                        signals.append(signal)
     return signals
 
 
@@ -182,10 +188,20 @@ def add_series(
         labels = next((names for names in (signal.labels, signal.ids) if len(names) == n_channels), None)
         data = signal.samples(slice(None))
         session.series.append(
-            TimeSeries(name=signal.key, data=data, timing=signal.timing, labels=labels, properties=shared)
+            TimeSeries(
+                name=signal.key,
+                data=data,
+                timing=signal.timing,
+                labels=labels,
+                description=signal.description,
+                properties=shared
+                | reading.properties({"ids": signal.ids, "idStrDetailed": signal.detailed_labels}),
+            )
         )
         return
-    details = matfile.texts(matfile.field(signal.struct, "idStrDetailed", "idStrsDetailed"))
+    details = signal.detailed_labels
+    if any(details) and signal.description:
+        shared["key.descr"] = signal.description
     is_recording = is_single_cell and signal.position == 1 or bool(_RECORDING_NAME.search(signal.key))
     for channel in range(n_channels):
         label = nth(signal.labels, channel) or (signal.key if n_channels == 1 else str(channel + 1))
@@ -196,11 +212,12 @@ def add_series(
         may_be_spikes = (
             named_spikes or is_recording and channel == 1 and not {"stimulus", "behavior"} & set(kinds)
         )
+        description = nth(details, channel) or signal.description
         if may_be_spikes and _is_spike_train(data, named_spikes):
             reading.note(f"{name} is a spike train and was stored as a unit.")
-            session.units.append(_train_unit(name, data, signal))
+            session.units.append(unit := _train_unit(name, data, signal))
+            unit.properties = shared | reading.properties(description, "descr")
             continue
-        description = nth(details, channel) or signal.description
         stated = _STATED_UNIT.search(f"{label} {nth(details, channel) or ''}".strip())
         session.series.append(
             TimeSeries(

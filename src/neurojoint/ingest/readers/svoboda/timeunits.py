@@ -6,38 +6,25 @@ from typing import Any
 from neurojoint.errors import InputError
 from neurojoint.fileio import matfile
 from neurojoint.ingest.reader import how_to_give
+from neurojoint.ingest.readers.spellings import SECOND, TIME_UNITS, seconds_per
 from neurojoint.ingest.readers.svoboda.hashes import Reading
 
-SECOND, MILLISECOND, MICROSECOND = Fraction(1), Fraction(1, 1000), Fraction(1, 1_000_000)
-_SPELLINGS = {
-    SECOND: ("second", "s", "sec"),
-    MILLISECOND: ("millisecond", "ms", "msec", "milisecond"),
-    MICROSECOND: ("microsecond", "us", "usec", "µs"),
-    Fraction(60): ("minute", "min"),
-    Fraction(3600): ("hour", "h", "hr"),
-    Fraction(86_400): ("day", "d"),
-}
-SCALES = tuple(_SPELLINGS)
+SCALES = tuple(TIME_UNITS)
 _LAB_NAMES = ["millisecond", "second", "minute", "hour", "day"]
 
 
-def scale_named(name: str) -> Fraction | None:
-    name = name.strip().lower()
-    return next((scale for scale, names in _SPELLINGS.items() if {name, name.rstrip("s")} & set(names)), None)
-
-
 def name_of(scale: Fraction) -> str:
-    return _SPELLINGS[scale][0] + "s"
+    return TIME_UNITS[scale][0] + "s"
 
 
 def unclear(reading: Reading, cause: str, example: Fraction = SECOND) -> InputError:
-    option = _SPELLINGS[example if example <= SECOND else SECOND][1]
+    option = TIME_UNITS[example if example <= SECOND else SECOND][1]
     return InputError(reading.path, cause, how_to_give("time_unit", option))
 
 
 class TimeUnits:
     def __init__(self, obj: dict[str, Any], option: str | None, reading: Reading) -> None:
-        self.option = scale_named(option) if option else None
+        self.option = seconds_per(option) if option else None
         self._reading = reading
         self._names = matfile.texts(matfile.field(obj, "timeUnitNames"))
         self._ids = matfile.vector(matfile.field(obj, "timeUnitIds")).tolist()
@@ -52,7 +39,7 @@ class TimeUnits:
                 self._reading.note("There is no timeUnitNames; time unit 1 was read as ms and 2 as seconds.")
             names = self._names or _LAB_NAMES
             name = dict(zip(self._ids or range(1, len(names) + 1), names, strict=False)).get(number, name)
-        scale = scale_named(name)
+        scale = seconds_per(name)
         if scale is None and self.option is None:
             raise unclear(self._reading, f"{what} has the unknown time unit {name!r}")
         return scale

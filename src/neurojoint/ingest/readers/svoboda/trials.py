@@ -3,15 +3,18 @@
 import re
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from neurojoint.fileio import matfile
+from neurojoint.fileio.common import listed
 from neurojoint.fileio.matfile import single
+from neurojoint.ingest.readers.spellings import SECOND
 from neurojoint.ingest.readers.svoboda.clock import FITS, Clock, lags
 from neurojoint.ingest.readers.svoboda.hashes import Entry, Reading, entries, is_hash, normalized, nth
-from neurojoint.ingest.readers.svoboda.timeunits import SECOND, name_of
+from neurojoint.ingest.readers.svoboda.timeunits import name_of
 from neurojoint.records import EventSeries, Trial
 
 MAX_TRIALS = 1_000_000
@@ -23,6 +26,7 @@ _DURATION_NAME = re.compile(r"dur|valve|latency|reaction|delay|hold|total|rise")
 _CUE_NAME = re.compile(r"(go|cue|gocue)times?")
 _CORRECT = re.compile(r"(hit|correct)(l|r|left|right)?|cr|correctreject(ion)?")
 _WRONG = re.compile(r"(err|error|incorrect|miss)(l|r|left|right)?|fa|falsealarm")
+_PLACEHOLDERS = (0, -1, -99, -999, -9999)
 _SHORTEST_LAG = 0.02  # seconds; a task's events that all come sooner were not saved in the trials' unit
 
 
@@ -37,12 +41,32 @@ class TrialProperty:
         has_numbers = all(matfile.is_numeric(value) or matfile.is_empty(value) for value in self.values)
         return has_numbers and bool(_TIME_NAME.fullmatch(name)) and not _DURATION_NAME.search(name)
 
+    @cached_property
+    def _rows(self) -> list[np.ndarray]:
+        return [matfile.vector(value) for value in self.values]
+
+    @cached_property
+    def is_once_a_trial(self) -> bool:
+        """Whether a trial's further values are something else than further events, such as the cue's end."""
+        name, lengths = normalized(self.entry.key), {len(row) for row in self._rows}
+        is_table = (
+            lengths == {2} or matfile.is_numeric(single(self.entry.value)) and max(lengths, default=0) > 1
+        )
+        return is_table and bool(_CUE_NAME.fullmatch(name) or "pole" in name)
+
+    @cached_property
+    def placeholders(self) -> list[float]:
+        """Values that stand for "did not happen": 0, -1 and the like, where all true times are later."""
+        raw = np.concatenate([np.empty(0), *self._rows])
+        early = np.unique(raw[np.isfinite(raw) & (raw <= 0)])
+        return early.tolist() if np.isin(early, _PLACEHOLDERS).all() else []
+
     def times(self) -> tuple[np.ndarray, np.ndarray]:
-        """Every finite value, and its trial."""
-        per_trial = [matfile.vector(value) for value in self.values]
-        raw = np.concatenate([np.empty(0), *per_trial])
-        trial = np.repeat(np.arange(len(per_trial)), [len(values) for values in per_trial])
-        return raw[np.isfinite(raw)], trial[np.isfinite(raw)]
+        """Every time, and its trial."""
+        per_trial = [row[np.isfinite(row) & ~np.isin(row, self.placeholders)] for row in self._rows]
+        per_trial = [row[:1] for row in per_trial] if self.is_once_a_trial else per_trial
+        trial = np.repeat(np.arange(len(per_trial)), [len(row) for row in per_trial])
+        return np.concatenate([np.empty(0), *per_trial]), trial
 
 
 def trial_ids(obj: dict[str, Any], reading: Reading) -> np.ndarray:
@@ -108,9 +132,15 @@ def property_events(properties: list[TrialProperty], clock: Clock, reading: Read
     events, starts = [], clock.starts
     for times in (found for found in properties if found.is_time):
         raw, trial = times.times()
+        if times.placeholders:
+            values = listed(f"{value:g}" for value in times.placeholders)
+            reading.note(f"In {times.entry.key}, {values} was taken for a trial without that event.")
+        if times.is_once_a_trial:
+            reading.note(f"Only each trial's first {times.entry.key} is an event; its property has them all.")
         if not len(raw):
             continue
-        lag, on_clock = lags(raw, _lag_scale(times, clock, reading)), clock.seconds(raw)
+        lag = lags(raw, _lag_scale(times, clock, reading))
+        on_clock = clock.seconds(raw) + clock.delays[trial]
         relative, absolute = (
             (clock.share_in_trials(way, trial) >= FITS, clock.share_in_trials(way, trial, strict=True))
             for way in (lag, on_clock - starts[trial])
@@ -132,13 +162,16 @@ def build_trials(
     properties: list[TrialProperty],
     reading: Reading,
 ) -> list[Trial]:
+    all_types: list[list[str]] = [[] for _ in ids]
+    with reading.part("the trials' types"):
+        all_types = _types(obj, len(ids), reading)
     trials = [
         Trial(
             start=float(start) if np.isfinite(start) else None,
             source_id=matfile.text(float(id_)),
             types=types,
         )
-        for id_, start, types in zip(ids, starts, _types(obj, len(ids), reading), strict=True)
+        for id_, start, types in zip(ids, starts, all_types, strict=True)
     ]
     for found in properties:
         for trial, value in zip(trials, found.values, strict=True):
@@ -168,6 +201,8 @@ def _types(obj: dict[str, Any], n_trials: int, reading: Reading) -> list[list[st
             f"trialTypeMat has {len(matrix)} rows but {len(labels)} labels; check the trials' types."
         )
     names = [nth(labels, row) or f"type{row + 1}" for row in range(len(matrix))]
+    if unused := [name for name, row in zip(names, matrix, strict=True) if not (row > 0).any()]:
+        reading.session.properties |= reading.properties(unused, "unused_trial_types")
     return [list(dict.fromkeys(names[row] for row in np.flatnonzero(column > 0))) for column in matrix.T]
 
 
@@ -181,6 +216,8 @@ def _add_raw_files(obj: dict[str, Any], ids: np.ndarray, trials: list[Trial], re
         reading.session.properties |= reading.properties(table, "descrHash")
         return
     reading.refer_to(names, "Raw voltage of one trial")
+    if about := list(dict.fromkeys(filter(None, matfile.texts(table.get("descr"))))):
+        reading.session.properties |= reading.properties(about, "descrHash.descr")
     by_id = dict(enumerate(names, start=1))
     for id_, trial in zip(ids.tolist(), trials, strict=True):
         if name := by_id.get(id_):

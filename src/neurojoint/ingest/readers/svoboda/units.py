@@ -16,11 +16,11 @@ from neurojoint.records import Channel, Probe, Unit, Waveform
 
 MAX_CHANNELS = 65_536
 _SNIPPET_SAMPLES, _SNIPPET_RATE = 29, 19_531.25  # the lab's acquisition system; files do not state the rate
-_LISTED_IN_METADATA = {
-    "unitnumber": "unitNumber",
-    "number": "unitNumber",
-    "depth": "depth",
-    "channel": "channel",
+_ID_LISTS = ("unitnum", "unitnumber", "number")  # beside unitNum, unitNumber only counts the units
+_QUALITIES: dict[Any, re.Pattern[str]] = {
+    "noise": re.compile(r"noise|garbage", re.IGNORECASE),
+    "mua": re.compile(r"multi|mua?$", re.IGNORECASE),
+    "good": re.compile(r"single|sua?$|good|great|excellent", re.IGNORECASE),
 }
 
 
@@ -39,23 +39,38 @@ def add_units(streams: list[Stream], coverage: Coverage, metadata: Metadata, rea
         units.append(unit)
     if named := list(dict.fromkeys(s.stamps.group for s in streams if s.stamps.group != "eventSeriesHash")):
         reading.note(f"These event series were taken to be spike trains, and are units: {', '.join(named)}.")
+    if n_noise := sum(unit.label == "noise" for unit in units):
+        reading.note(
+            f"The quality of {n_noise} unit(s) marks them as noise, which questions and results leave out."
+        )
     reading.session.units += units
 
 
 def _listed(metadata: Metadata, position: int, n_units: int) -> dict[str, Any]:
-    """Files of many sessions list each unit's number, depth and channel in the metadata."""
-    lists = {
-        name: matfile.vector(metadata.get(key))
-        for key, name in _LISTED_IN_METADATA.items()
-        if metadata.get(key) is not None
-    }
-    return {name: values[position : position + 1] for name, values in lists.items() if len(values) == n_units}
+    """Files of many sessions list each unit's number, depth, channel and more in a variable beside them."""
+    fields = {}
+    for part in metadata.beside:
+        ids = next((key for key in _ID_LISTS if key in part), None)
+        known = {ids: "unitNumber", "depth": "depth", "channel": "channel", "quality": "quality"}
+        for key, entry in part.items():
+            value = single(entry.value)
+            values = list(value.reshape(-1, 1)) if matfile.is_vector(value, n_units) else matfile.items(value)
+            is_list = len(values) == n_units and (
+                matfile.is_vector(value, n_units) or not matfile.is_numeric(value)
+            )
+            if is_list and (key in known or ids and n_units > 1 and key not in _ID_LISTS):
+                fields[known.get(key, entry.key)] = values[position]
+    return fields
 
 
 def _unit(stream: Stream, fields: dict[str, Any], reading: Reading) -> Unit:
     stamps = stream.stamps
     unit = Unit(spike_times=stamps.seconds, source_id=_source_id(stream, fields))
-    unit.properties = reading.properties({"name": stream.label, "descr": stream.description})
+    unit.properties = (
+        reading.properties({"name": stream.label, "descr": stream.description}) | stream.described
+    )
+    quality = matfile.text(fields.get("quality")) or ""
+    unit.label = next((label for label, pattern in _QUALITIES.items() if pattern.match(quality)), None)
     if stamps.labels is not None:
         unit.spike_features["eventTrials"] = stamps.labels
     if (unplaced := np.isfinite(stamps.raw) & np.isnan(stamps.seconds)).any():
@@ -143,7 +158,7 @@ def add_probe(metadata: Metadata, reading: Reading) -> None:
         for channel in range(n_channels)
     ]
     if n_channels:
-        name = metadata.text("extracellular", "probetype") or "probe"
+        name = metadata.text("extracellular", "probetype") or metadata.text("probetype") or "probe"
         session.probes = [Probe(name=name, description=metadata.text("extracellular", "probesource"))]
     for unit in session.units:
         unit.region = common if unit.peak_channel is None else session.channels[unit.peak_channel].region

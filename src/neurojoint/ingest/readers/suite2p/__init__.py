@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,11 +12,14 @@ import numpy as np
 from neurojoint.cicada.folders import is_session
 from neurojoint.errors import InputError
 from neurojoint.fileio import suite2p_files as files
-from neurojoint.fileio.common import visible_names
-from neurojoint.fileio.npyfile import map_npy
+from neurojoint.fileio.common import listed, visible_names
 from neurojoint.ingest.reader import Options, Source, how_to_give
-from neurojoint.records import ROI, ImagingPlane, LazyArray, RawFile, Session, Timing, Traces
+from neurojoint.ingest.readers.common import SessionBuilder
+from neurojoint.ingest.readers.edges import runs
+from neurojoint.ingest.readers.suite2p import curation
+from neurojoint.records import ROI, EventSeries, ImagingPlane, LazyArray, RawFile, Session, Timing, Traces
 from neurojoint.records import flatten_properties as flatten
+from neurojoint.records.known_properties import BELONGS_TO, SECOND_CHANNEL, TRACE_ROLE
 
 _TRACES: dict[str, tuple[Literal["fluorescence", "neuropil", "deconvolved"], str]] = {
     "F": ("fluorescence", "Weighted mean of each ROI's pixels"),
@@ -49,6 +53,9 @@ def detect(folder: Path, names: Sequence[str]) -> list[Source]:
     else:
         return []
     parsed = [plane / name for plane in planes for name in sorted(_PARSED & set(visible_names(plane)))]
+    if folder / "combined" in claimed:
+        inside = visible_names(folder / "combined")
+        parsed += [folder / "combined" / name for name in curation.COMBINED_FILES if name in inside]
     return [Source(name=_session_name(folder), path=folder, files=tuple(parsed), folders=claimed)]
 
 
@@ -64,23 +71,30 @@ def _session_name(folder: Path) -> str:
 
 
 def read(source: Source, options: Options) -> Session:
-    session = Session(name=source.name)
+    reading = SessionBuilder(session := Session(name=source.name), source.path)
     folders = [folder for folder in source.folders if folder.name != "combined"] or [source.path]
     for folder in folders:
         if {"stat.npy", "F.npy"}.isdisjoint(visible_names(folder)):
-            session.notes.append(f"{folder.name} was left out: suite2p saved no ROIs in it.")
-        else:
-            _add_plane(session, folder, f"_{folder.name}" if len(folders) > 1 else "", options)
+            reading.note(f"{folder.name} was left out: suite2p saved no ROIs in it.")
+            continue
+        with reading.part(folder.name):
+            _add_plane(reading, folder, f"_{folder.name}" if len(folders) > 1 else "", options)
+    reading.refuse_if_only_flaws()
     if len(session.planes) > 1:
-        session.notes.append("Every plane starts at 0 s: suite2p does not record the delay between planes.")
-    if any(folder.name == "combined" for folder in source.folders):
-        session.notes.append("combined was left out: it repeats the ROIs of the planes.")
-    session.notes = list(dict.fromkeys(session.notes))
+        reading.note("Every plane starts at 0 s: suite2p does not record the delay between planes.")
+    if source.path / "combined" in source.folders:
+        curation.add_combined(reading, source.path / "combined")
+    elif not source.folders and source.path.name != "combined" and (source.path.parent / "combined").is_dir():
+        reading.note("Labels clicked in the combined view are read only when the folder above is ingested.")
+    curation.retire_merged(reading)
+    session.notes[:] = dict.fromkeys(session.notes)
     return session
 
 
-def _add_plane(session: Session, folder: Path, suffix: str, options: Options) -> None:
-    settings = files.read_settings(folder, session.notes)
+def _add_plane(reading: SessionBuilder, folder: Path, suffix: str, options: Options) -> None:
+    session, settings = reading.session, {}
+    with reading.part(f"the settings of {folder.name}"):
+        settings = files.read_settings(folder, session.notes)
     shape = files.field_shape(settings)
     stat = files.read_stat(folder / "stat.npy", shape)
     rate = options.frame_rate or _stated_rate(settings, session.notes)
@@ -92,15 +106,36 @@ def _add_plane(session: Session, folder: Path, suffix: str, options: Options) ->
         images=_images(settings, shape),
     )
     _add_settings(plane, settings, session.notes)
+    rois = _rois(stat, len(session.planes), session.notes)
+    curation.add_labels(reading, folder, rois)
     indices = np.arange(len(stat)) + len(session.rois)
-    session.rois += _rois(folder, stat, len(session.planes), session.notes)
+    session.rois += rois
     session.planes.append(plane)
-    if stat:
-        session.traces += _traces(folder, suffix, indices, rate, session.notes)
-    for binary in sorted(folder.glob("data*.bin")):
-        session.raw_files.append(RawFile(path=binary, description="suite2p's binary copy of the movie"))
-    if others := [path.name for path in sorted(folder.glob("[!.]*.npy")) if path.name not in _PARSED]:
-        session.notes.append(f"Left out of {plane.name}, as not suite2p's results: {', '.join(others)}.")
+    if stat and (traces := _traces(reading, folder, suffix, indices, rate)):
+        session.traces += traces
+        _add_frame_marks(reading, settings, traces[0].timing, suffix)
+    binaries = sorted(folder.glob("data*.bin"))
+    session.raw_files += [
+        RawFile(path=path, description="suite2p's binary copy of the movie") for path in binaries
+    ]
+    known = {*_PARSED, "neurojoint.toml", *(path.name for path in binaries)}
+    if others := [name for name in visible_names(folder) if name not in known]:
+        reading.note(f"Files of {plane.name} that were not read: {listed(others, 40)}.")
+
+
+def _add_frame_marks(reading: SessionBuilder, settings: dict[str, Any], timing: Timing, suffix: str) -> None:
+    if np.size(settings.get("frames_per_folder", 0)) > 1:
+        reading.note(
+            "suite2p joined the movies of several folders (frames_per_folder). The frames are timed without "
+            "the pauses between them."
+        )
+    is_bad = np.asarray(settings.get("badframes", ()))
+    if timing.known and is_bad.dtype == bool and is_bad.shape == (timing.n_samples,) and is_bad.any():
+        start, stop = runs(is_bad, timing.times()).T
+        description = "Frames that suite2p could not register, or was told to skip"
+        reading.session.events.append(
+            EventSeries(name=f"badframes{suffix}", start=start, stop=stop, description=description)
+        )
 
 
 def _stated_rate(settings: dict[str, Any], notes: list[str]) -> float | None:
@@ -152,26 +187,15 @@ def _is_bulky(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.size > _MAX_SETTING_SIZE
 
 
-def _rois(folder: Path, stat: list[dict[str, Any]], plane: int, notes: list[str]) -> list[ROI]:
-    is_cell = files.read_labels(folder / "iscell.npy", len(stat))
-    is_red = files.read_labels(folder / "redcell.npy", len(stat))
-    if is_cell is None:
-        notes.append(f"{folder.name} has no iscell.npy, so is_cell is unknown.")
+def _rois(stat: list[dict[str, Any]], plane: int, notes: list[str]) -> list[ROI]:
     rois, left_out = [], set()
     for index, found in enumerate(stat):
-        roi = ROI(plane=plane, source_id=str(index), pixels=files.pixels(found))
+        roi = ROI(plane=plane, source_id=str(index), pixels=files.pixels(found), weights=files.weights(found))
         for key, value in found.items():
-            if key == "lam" and np.shape(value) == np.shape(found["xpix"]):
-                roi.weights = np.asarray(value)
-            elif key == "med" or not isinstance(value, np.ndarray | list | tuple):
+            if key in ("med", "imerge") or not isinstance(value, np.ndarray | list | tuple):
                 roi.properties |= flatten(value, str(key))
-            elif key not in ("xpix", "ypix"):
+            elif key not in ("xpix", "ypix") and (key != "lam" or roi.weights is None):
                 left_out.add(str(key))
-        if is_cell is not None:
-            roi.is_cell = bool(is_cell[index, 0])
-            roi.properties |= flatten(is_cell[index, 1], "cell_probability")
-        if is_red is not None:
-            roi.properties |= flatten({"is_red": bool(is_red[index, 0]), "red_probability": is_red[index, 1]})
         rois.append(roi)
     if left_out:
         notes.append(f"Per-pixel working arrays of the ROIs were left out: {', '.join(sorted(left_out))}.")
@@ -179,22 +203,23 @@ def _rois(folder: Path, stat: list[dict[str, Any]], plane: int, notes: list[str]
 
 
 def _traces(
-    folder: Path, suffix: str, rois: np.ndarray, rate: float | None, notes: list[str]
+    reading: SessionBuilder, folder: Path, suffix: str, rois: np.ndarray, rate: float | None
 ) -> list[Traces]:
     found: list[Traces] = []
     for name, (kind, description) in _TRACES.items():
         path = folder / f"{name}.npy"
-        mapped = files.read_traces(path, len(rois))
-        if mapped is None:
-            if not name.endswith("_chan2"):
-                notes.append(f"{folder.name} has no {path.name}.")
-            continue
-        n_frames = mapped.shape[1]
-        if found and n_frames != found[0].timing.n_samples:
-            cause = f"it has {n_frames} frames, but {found[0].name} has {found[0].timing.n_samples}"
-            raise InputError(path, cause, "Use the files of one suite2p run.")
-        found.append(
-            Traces(
+        # The others can be out of date, but a plane whose F does not fit its ROIs is of two runs.
+        with nullcontext() if name == "F" else reading.part(f"traces of {folder.name}"):
+            mapped = files.read_traces(path, len(rois))
+            if mapped is None:
+                if not name.endswith("_chan2"):
+                    reading.note(f"{folder.name} has no {path.name}.")
+                continue
+            n_frames = mapped.shape[1]
+            if found and n_frames != found[0].timing.n_samples:
+                cause = f"it has {n_frames} frames, but {found[0].name} has {found[0].timing.n_samples}"
+                raise InputError(path, cause, "Use the files of one suite2p run.")
+            traces = Traces(
                 name=name + suffix,
                 kind=kind,
                 data=_frames_by_rois(path, mapped),
@@ -203,7 +228,10 @@ def _traces(
                 unit="a.u.",
                 description=description,
             )
-        )
+            if name.endswith("_chan2"):
+                traces.properties[TRACE_ROLE] = SECOND_CHANNEL
+                traces.properties |= {BELONGS_TO: f"F_chan2{suffix}"} if kind == "neuropil" else {}
+            found.append(traces)
     return found
 
 
@@ -213,6 +241,6 @@ def _frames_by_rois(path: Path, mapped: np.ndarray) -> LazyArray:
 
     def blocks() -> Iterator[np.ndarray]:
         for first in range(0, n_rois, step):
-            yield np.array(map_npy(path)[first : first + step]).T
+            yield np.array(files.map_traces(path, n_rois)[first : first + step]).T
 
     return LazyArray(shape=(n_frames, n_rois), dtype=mapped.dtype, blocks=blocks, by_column=True)
