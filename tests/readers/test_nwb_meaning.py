@@ -217,16 +217,24 @@ def test_masks_lie_on_their_cells(path, shape, turned, writer, movie):
     np.testing.assert_array_equal(image, written if movie else mean)
 
 
-def test_traces_say_whether_they_are_the_signal(path):
+@pytest.mark.parametrize(
+    "expected",
+    [
+        {
+            "Baseline": ("other", {"trace_role": "baseline"}),
+            "Denoised": ("fluorescence", {"trace_role": "denoised"}),
+            "F_chan2": ("fluorescence", {"trace_role": "second channel"}),
+            "Neuropil": ("neuropil", {"belongs_to": "RoiResponseSeries"}),
+            "RoiResponseSeries": ("fluorescence", {}),
+            "dF_F0": ("dff", {}),
+            "neuropil_corrected": ("fluorescence", {}),
+        },
+        {"baseline_recording": ("fluorescence", {})},
+        {"F_chan2": ("fluorescence", {})},
+    ],
+)
+def test_traces_say_whether_they_are_the_signal(path, expected):
     file, module, table = imaging_file()
-    expected = {
-        "Baseline": ("other", {"trace_role": "baseline"}),
-        "Denoised": ("fluorescence", {"trace_role": "denoised"}),
-        "F_chan2": ("fluorescence", {"trace_role": "second channel"}),
-        "Neuropil": ("neuropil", {"belongs_to": "RoiResponseSeries"}),
-        "RoiResponseSeries": ("fluorescence", {}),
-        "neuropil_corrected": ("fluorescence", {}),
-    }
     container = module.add(Fluorescence())
     for name in expected:
         rois = table.create_roi_table_region("all", [0, 1, 2])
@@ -235,7 +243,9 @@ def test_traces_say_whether_they_are_the_signal(path):
         )
     session = read(save(file, path))
     assert {one.name: (one.kind, one.properties) for one in session.traces} == expected
-    assert noted(session, "RoiResponseSeries, neuropil_corrected", "from_traces")
+    has_choice = len(expected) > 1
+    assert noted(session, "RoiResponseSeries, neuropil_corrected", "from_traces") == has_choice
+    assert noted(session, "Baseline (baseline)", "only by name") == has_choice
 
 
 def whole_file(path):

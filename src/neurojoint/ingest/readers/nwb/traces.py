@@ -8,6 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from neurojoint.fileio.common import listed
 from neurojoint.ingest.reader import how_to_give
 from neurojoint.ingest.readers.nwb import hdf, sampling
 from neurojoint.ingest.readers.nwb.cicada import Cicada
@@ -20,9 +21,7 @@ from neurojoint.records.known_properties import BASELINE, BELONGS_TO, SECOND_CHA
 
 _KIND_BY_NAME = {
     "raster": re.compile(r"raster", re.I),
-    "other": re.compile(
-        r"(baseline|background|noise(?!d)|residual|(?<![a-z])f0)(?!.?(corr|subtr|remov))", re.I
-    ),
+    "other": re.compile(r"(baseline|background|noise(?!d)|residual|^f0)(?!.?(corr|subtr|remov))", re.I),
     "neuropil": re.compile(r"(neuropil|fneu)(?!.?(corr|subtr|remov))", re.I),
     "deconvolved": re.compile(r"deconv|spks|spike|inferred|cascade|event", re.I),
     "dff": re.compile(r"dff|df_?over_?f|df_f|delta_?f", re.I),
@@ -78,12 +77,20 @@ def tell_signals_apart(contents: Contents) -> None:
     series = contents.session.traces
     for one in (one for one in series if one.kind == "other"):
         is_baseline = re.search("baseline|f0", one.name, re.I)
-        one.properties[TRACE_ROLE] = BASELINE if is_baseline else "background"
+        beside = (other for other in series if other.kind in ("fluorescence", "dff"))
+        if is_baseline and not any(_same_cells(contents, one, other) for other in beside):
+            one.kind = "fluorescence"  # with no signal beside it, the word names a part of the experiment
+        else:
+            one.properties[TRACE_ROLE] = BASELINE if is_baseline else "background"
     for role, pattern in _NOT_THE_FIRST_CHOICE.items():
         plain = [one for one in series if not pattern.search(one.name) and TRACE_ROLE not in one.properties]
         for one in (one for one in series if pattern.search(one.name)):
             if any(other.kind == one.kind and _same_cells(contents, one, other) for other in plain):
                 one.properties.setdefault(TRACE_ROLE, role)
+    if aside := [
+        f"{one.name} ({one.properties[TRACE_ROLE]})" for one in series if TRACE_ROLE in one.properties
+    ]:
+        contents.note(f"Taken as not the cells' own signal, and so used only by name: {listed(aside)}.")
     signals = [one for one in series if one.kind == "fluorescence" and TRACE_ROLE not in one.properties]
     for one in signals:
         rivals = [other for other in signals if np.intersect1d(one.rois, other.rois).size]
