@@ -88,7 +88,7 @@ def test_errors_go_with_a_replaced_or_deleted_session(faults):
     faults.set("b", "raise")
     assert len(nj.populate_tables("LFP").errors) == 2
     faults.set("a", "")
-    store_lfp_sessions(faults.lab, "a", replace=True)
+    store_lfp_sessions(faults.lab, "a", replace=True, n_samples=200)
     (nj.Session & {"session": "b"}).delete(prompt=False)
     assert lfp_counts() == {"pending": 1} and queue_status()["errors"] == []
     report = nj.populate_tables("LFP")

@@ -24,6 +24,7 @@ assert [one.error for one in nj.ingest_sessions(sys.argv[1], subject="R7", age="
 nj.Unit.update1({"subject": "R7", "session": "day0", "unit": 2, "cell_type": "PV"})
 (nj.Unit & {"session": "day1", "unit": 0}).delete(prompt=False)
 assert not nj.populate_tables("BinnedSpikes").errors
+nj.LFP.jobs.ignore({"subject": "R7", "session": "day2", "params": "default"})
 """
 DIE_IN_THE_SECOND_BATCH = """
 import os, signal
@@ -45,7 +46,7 @@ def release(tmp_path_factory):
 def test_an_interrupted_migration_keeps_ids_edits_and_deletions(release, server, cli, tmp_path, monkeypatch):
     experiments = [simulate(session=f"day{n}", seed=n, duration=6, n_channels=4) for n in range(3)]
     for number, experiment in enumerate(experiments):
-        cellexplorer.write(experiment, tmp_path / "data" / f"day{number}", wideband=False)
+        cellexplorer.write(experiment, tmp_path / "data" / f"day{number}", wideband=number == 2)
     lab = Lab(server, "first_release", tmp_path)
     env = {name: value for name, value in os.environ.items() if not name.startswith("PYTHON")} | lab.env
     subprocess.run([release.python, "-c", WORK, tmp_path / "data"], env=env, check=True, cwd=tmp_path)
@@ -58,6 +59,7 @@ def test_an_interrupted_migration_keeps_ids_edits_and_deletions(release, server,
 
     told = cli("migrate").err
     assert "BinnedSpikes R7/day1 (params=default): it may be mislabelled" in told and "day0" not in told
+    assert {key["session"] for key in nj.LFP.jobs.ignored.to_dicts()} == {"day2"}
     assert len(nj.SessionSource()) == len(nj.Sorting()) == 3 and len(nj.Unit.Sorted()) == len(nj.Unit()) == 17
     for row in nj.Unit.to_dicts():
         expected = experiments[int(row["session"][-1])].spike_times[row["unit"]]

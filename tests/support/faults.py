@@ -112,10 +112,10 @@ class Faults:
             process.communicate()
 
 
-def store_lfp_sessions(lab, *names, subject="rat7", replace=False):
+def store_lfp_sessions(lab, *names, subject="rat7", replace=False, n_samples=100):
     """Each gives LFP one quick job."""
     from support.signals import recording, session_with
 
     for name in names:
-        session = session_with(recording(np.zeros((100, 2), np.int16)), name=name)
+        session = session_with(recording(np.zeros((n_samples, 2), np.int16)), name=name)
         lab.store(session, subject=subject, replace=replace)

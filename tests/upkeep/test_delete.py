@@ -211,7 +211,7 @@ def test_replace_waits_for_a_worker_that_is_committing(database, monkeypatch):
         worker = faults.start("populate", "LFP")
         faults.hanging("day1")
         replacing = threading.Thread(
-            target=store_lfp_sessions, args=(database, "day1"), kwargs={"replace": True}
+            target=store_lfp_sessions, args=(database, "day1"), kwargs={"replace": True, "n_samples": 200}
         )
         replacing.start()
         replacing.join(0.5)
@@ -221,4 +221,4 @@ def test_replace_waits_for_a_worker_that_is_committing(database, monkeypatch):
         wait_until(lambda: worker.poll() is not None, "the worker")
     finally:
         faults.end_processes()
-    assert "LFP" in [share["table"] for share in nj.Deletion.fetch1("details")["tables"]]
+    assert worker.returncode == 0 and not nj.LFP() and nj.Recording.fetch1("n_samples") == 200

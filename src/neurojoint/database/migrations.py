@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
+from neurojoint.database import layout
 from neurojoint.database.connection import Connection
+from neurojoint.database.layout import TableName
 from neurojoint.database.migration_steps import Step, add_columns, add_tables, fill_in_batches, plain
 
 
@@ -33,9 +35,20 @@ def _sources_and_sortings(connection: Connection, sessions: str) -> list[str]:
     ]
 
 
+def ignored_lfp_jobs(connection: Connection) -> TableName:
+    """Holds them from the end of format 1's queue until there is a new one."""
+    return TableName(connection.schema_name("derived"), "~~lfp_ignored")
+
+
 def _drop_lfp_queue(connection: Connection) -> None:
     """LFP has a job for each recording now. Its queue is made again with the other key."""
-    connection.query(f"DROP TABLE IF EXISTS {connection.quote(connection.schema_name('derived'), '~~lfp')}")
+    queue = TableName(connection.schema_name("derived"), "~~lfp")
+    if layout.exists(connection, queue):
+        connection.query(
+            f"CREATE TABLE IF NOT EXISTS {connection.quote(*ignored_lfp_jobs(connection))} AS "
+            f"SELECT subject, session, params FROM {connection.quote(*queue)} WHERE status = 'ignore'"
+        )
+        connection.query(f"DROP TABLE {connection.quote(*queue)}")
 
 
 _OF_UNITS = ("BinnedSpikes", "TrialTensor", "RateMap", "PSTH", "TrialPSTH", "PhaseLocking")

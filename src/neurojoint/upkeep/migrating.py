@@ -3,10 +3,11 @@
 import functools
 from collections.abc import Callable
 
-from neurojoint.database import metadata, migrations, roles
+from neurojoint.database import layout, metadata, migrations, roles
 from neurojoint.database.connection import Connection
 from neurojoint.database.migrations import Migration
 from neurojoint.lab import activation, outdated, views
+from neurojoint.schemas.derived.lfp import LFP
 
 
 def pending(connection: Connection) -> list[Migration]:
@@ -26,8 +27,16 @@ def migrate(connection: Connection, on_start: Callable[[Migration], None] = lamb
             on_start(migration)
             _run(connection, migration)
         activation.complete_setup(connection)
+        _ignore_lfp_jobs_again(connection)
         outdated.mark_mislabelled()
         metadata.erase(connection, metadata.STEPS_DONE)
+
+
+def _ignore_lfp_jobs_again(connection: Connection) -> None:
+    if layout.exists(connection, kept := migrations.ignored_lfp_jobs(connection)):
+        for key in connection.query(f"SELECT * FROM {connection.quote(*kept)}", as_dict=True).fetchall():
+            LFP.jobs.ignore(key)
+        connection.query(f"DROP TABLE {connection.quote(*kept)}")
 
 
 def _run(connection: Connection, migration: Migration) -> None:

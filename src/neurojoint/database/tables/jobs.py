@@ -21,6 +21,12 @@ class KeySourceJobs(Job):
         columns = definition_of(self.target.__class__).columns
         return [(name, columns[name].type) for name in self.target.key_source.primary_key]
 
+    def ignore(self, key: dict[str, Any]) -> None:
+        """A key that leaves out the recording stands for the jobs of all of them."""
+        jobs = self.target.key_source
+        for one in (jobs & key).to_dicts() if set(jobs.primary_key) - set(key) == {"recording"} else [key]:
+            super().ignore(one)
+
 
 class _JobsOfTable:
     def __get__(self, instance: Any, table: Any) -> Job:
