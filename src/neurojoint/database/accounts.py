@@ -68,7 +68,7 @@ class Grantor(ABC):
     """Accounts and privileges on one kind of server. Every method can be repeated."""
 
     def __init__(self, connection: Connection, rights: Rights) -> None:
-        self.connection, self.rights = connection, rights
+        self.connection, self.rights, self._quote = connection, rights, connection.quote
 
     @abstractmethod
     def exists(self, name: str) -> bool: ...

@@ -45,6 +45,7 @@ class Backend(ABC):
     login_name_sql: str
     create_view_sql: str
     share_rows_sql: str  # the tail of a SELECT that keeps its rows from being deleted
+    drop_schema_sql: tuple[str, ...]  # with {} for its name
 
     @abstractmethod
     def connect(self, address: Address) -> Any: ...
@@ -77,9 +78,6 @@ class Backend(ABC):
     def create_schema_sql(self, link: Any, name: str) -> str: ...
 
     @abstractmethod
-    def drop_schema_sql(self, name: str) -> list[str]: ...
-
-    @abstractmethod
     def joined_text_sql(self, column: str) -> str:
         """An aggregate of the column's values, sorted and separated by "; "."""
 
@@ -93,6 +91,7 @@ class PostgreSQL(Backend):
     login_name_sql = "SELECT session_user"
     create_view_sql = "CREATE OR REPLACE VIEW"
     share_rows_sql = "FOR KEY SHARE"
+    drop_schema_sql = ('DROP SCHEMA IF EXISTS "{}" CASCADE',)
 
     def connect(self, address: Address) -> Any:
         link = psycopg2.connect(
@@ -150,9 +149,6 @@ class PostgreSQL(Backend):
     def create_schema_sql(self, link: Any, name: str) -> str:
         return f'CREATE SCHEMA IF NOT EXISTS "{name}"'
 
-    def drop_schema_sql(self, name: str) -> list[str]:
-        return [f'DROP SCHEMA IF EXISTS "{name}" CASCADE']
-
     def joined_text_sql(self, column: str) -> str:
         return f"string_agg({column}, '; ' ORDER BY {column})"
 
@@ -169,6 +165,11 @@ class MySQL(Backend):
     # Otherwise a view runs as its maker, and breaks when that account is removed.
     create_view_sql = "CREATE OR REPLACE SQL SECURITY INVOKER VIEW"
     share_rows_sql = "LOCK IN SHARE MODE"
+    drop_schema_sql = (
+        "SET foreign_key_checks = 0",
+        "DROP DATABASE IF EXISTS `{}`",
+        "SET foreign_key_checks = 1",
+    )
     _SQL_MODE = (
         "NO_ZERO_DATE,NO_ZERO_IN_DATE,ERROR_FOR_DIVISION_BY_ZERO,STRICT_ALL_TABLES,"
         "NO_ENGINE_SUBSTITUTION,ONLY_FULL_GROUP_BY"
@@ -233,13 +234,6 @@ class MySQL(Backend):
         # The default collations take "abc", "ABC" and "abc " for one key.
         collation = "utf8mb4_nopad_bin" if "MariaDB" in link.get_server_info() else "utf8mb4_0900_bin"
         return f"CREATE DATABASE IF NOT EXISTS `{name}` CHARACTER SET utf8mb4 COLLATE {collation}"
-
-    def drop_schema_sql(self, name: str) -> list[str]:
-        return [
-            "SET foreign_key_checks = 0",
-            f"DROP DATABASE IF EXISTS `{name}`",
-            "SET foreign_key_checks = 1",
-        ]
 
     def joined_text_sql(self, column: str) -> str:
         return f"GROUP_CONCAT({column} ORDER BY {column} SEPARATOR '; ')"

@@ -49,7 +49,7 @@ class Cascade:
         self._roots.append((table, keys))
         order = self._descendants()
         hidden = layout.unreadable(self._connection, order)
-        self._nullable = layout.nullable_columns(self._connection, order)
+        self._columns = layout.columns(self._connection, sorted({name.schema for name in order}))
         self._by_keys: dict[TableName, set[_ByKeys]] = {}
         self._by_joins: dict[TableName, list[str]] = {}
         self.conditions = {}
@@ -75,9 +75,10 @@ class Cascade:
         by_keys = {
             _ByKeys(index, tuple(keys[0])) for index, (root, keys) in enumerate(self._roots) if root == table
         }
+        nullable = {name for name, column in self._columns.get(table, {}).items() if column.nullable}
         for link in links:
             # A row with a null in its foreign key refers to nothing, whatever the other columns hold.
-            if not self._nullable[table] & link.columns.keys():
+            if not nullable & link.columns.keys():
                 by_keys |= set(filter(None, self._inherited(link)))
         by_joins = [
             self._refers_to_selected(link)

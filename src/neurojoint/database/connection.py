@@ -149,11 +149,11 @@ class Connection(dj.Connection):
         with self._link(head) as link:
             self.backend.insert(link, head, rows, tail)
 
-    def stream(self, query: str) -> Iterator[tuple]:
+    def stream(self, query: str, at_once: int = 5000) -> Iterator[tuple]:
         """The rows of a query of any size, inside a snapshot. Run no other query until the last has come."""
         with self._link(query) as link, self.backend.streaming_cursor(link) as cursor:
             cursor.execute(query, ())
-            while rows := cursor.fetchmany(5000):
+            while rows := cursor.fetchmany(at_once):
                 yield from rows
 
     def literal(self, value: Any) -> str:
@@ -177,8 +177,8 @@ class Connection(dj.Connection):
         self.query(self.backend.create_schema_sql(self._conn, name))
 
     def drop_schema(self, name: str) -> None:
-        for statement in self.backend.drop_schema_sql(name):
-            self.query(statement)
+        for statement in self.backend.drop_schema_sql:
+            self.query(statement.format(name))
 
     def schema_name(self, suffix: str) -> str:
         return f"{self.settings.prefix}_{suffix}"

@@ -32,7 +32,7 @@ class MySQLGrantor(Grantor):
 
     def set_password(self, name: str, password: str, *, create: bool) -> None:
         how, secret = "BY", password
-        if "MariaDB" in self.connection._conn.get_server_info():
+        if layout.is_mariadb(self.connection):
             # Hashed here, because MariaDB would copy it into its query log. MySQL masks it itself.
             twice = hashlib.sha1(hashlib.sha1(password.encode()).digest())
             how, secret = "BY PASSWORD", f"*{twice.hexdigest().upper()}"
@@ -100,8 +100,8 @@ class MySQLGrantor(Grantor):
         for entry in entries:
             if not (entry.schema and self._is_of_this_lab_alone(entry, others)):
                 continue
-            target = self.connection.quote(entry.schema)
-            target += f".{self.connection.quote(entry.table)}" if entry.table else ".*"
+            target = self._quote(entry.schema)
+            target += f".{self._quote(entry.table)}" if entry.table else ".*"
             spelled = due.get(target, "") if entry.host == "%" else ""
             allowed = entry.rights - {"GRANT"} if spelled == _ALL else single_rights(spelled)
             if entry.rights - allowed - ({"GRANT"} if spelled and role == ADMIN else set()):
@@ -120,8 +120,11 @@ class MySQLGrantor(Grantor):
             self._attempt(f"REVOKE {rights} ON {target} FROM {account}", _NO_SUCH_GRANT)
 
     def drop_unless_needed(self, name: str) -> bool:
-        grants = self._grants_of(name)
-        if grants is None or any(not grant.startswith("GRANT USAGE ON *.* ") for grant in grants):
+        try:
+            grants = self.connection.query(f"SHOW GRANTS FOR {self._account(name)}")
+        except AccessError:
+            return False
+        if any(not grant.startswith("GRANT USAGE ON *.* ") for (grant,) in grants):
             return False
         self.connection.query(f"DROP USER {self._account(name)}")
         return True
@@ -164,16 +167,10 @@ class MySQLGrantor(Grantor):
         if role == MEMBER:
             yield _ALL, self._schemas(user_schema_name(self.connection, name))
             for table, writes in self.rights.member_writes.items():
-                yield writes, self.connection.quote(*table)
+                yield writes, self._quote(*table)
 
     def _schemas(self, name: str, wildcard: str = "") -> str:
-        return self.connection.quote(_escaped(name) + wildcard) + ".*"
-
-    def _grants_of(self, name: str) -> list[str] | None:
-        try:
-            return [grant for (grant,) in self.connection.query(f"SHOW GRANTS FOR {self._account(name)}")]
-        except AccessError:
-            return None
+        return self._quote(_escaped(name) + wildcard) + ".*"
 
     def _attempt(self, statement: str, harmless: tuple[int, ...]) -> bool:
         try:

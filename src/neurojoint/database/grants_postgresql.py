@@ -27,6 +27,7 @@ _OWN_TABLES = """
     SELECT relname FROM pg_class t JOIN pg_namespace s ON s.oid = relnamespace
     WHERE nspname = %s AND relkind IN ('r', 'p', 'v', 'm') AND pg_has_role(relowner, 'USAGE')"""
 _SHARED = {READER: "SELECT, REFERENCES", ADMIN: "ALL"}
+_MAY_ENTER = "has_schema_privilege(%s, 'USAGE')"
 _GROUPS_OF = "SELECT pg_get_userbyid(roleid) FROM pg_auth_members WHERE pg_get_userbyid(member) = %s"
 
 
@@ -127,7 +128,7 @@ class PostgreSQLGrantor(Grantor):
         # Hashed here, so that the server's log cannot hold it.
         secret = psycopg2.extensions.encrypt_password(password, name, self.connection._conn, "scram-sha-256")
         verb = "CREATE" if create else "ALTER"
-        self.connection.query(f"{verb} ROLE {self.connection.quote(name)} LOGIN PASSWORD %s", (secret,))
+        self.connection.query(f"{verb} ROLE {self._quote(name)} LOGIN PASSWORD %s", (secret,))
 
     def holdings(self) -> Holdings:
         query, values = self.connection.query, {"schemas": self._lab_schemas()}
@@ -140,8 +141,8 @@ class PostgreSQLGrantor(Grantor):
         return found
 
     def set_role(self, name: str, role: str | None, recorded: str | None) -> None:
-        connection, user = self.connection, self.connection.quote(name)
-        if role and self._holds("(SELECT rolsuper FROM pg_roles WHERE rolname = %s)", name):
+        connection, user = self.connection, self._quote(name)
+        if role and layout.holds(connection, "(SELECT rolsuper FROM pg_roles WHERE rolname = %s)", name):
             raise NeurojointError(f"{name} is a superuser, whom no role can limit. Choose another name.")
         groups, schema = _groups(connection), user_schema_name(connection, name)
         if not self.exists(groups[READER]):
@@ -156,12 +157,12 @@ class PostgreSQLGrantor(Grantor):
                 connection.query(f"ALTER ROLE {user} CREATEROLE")
         if role in (MEMBER, ADMIN):
             self._open_user_schema(name, schema)
-        elif schema in layout.schemas(connection) and (role or self._may_act_for(name)):
+        elif schema in layout.schemas(connection) and (role or _may_act_for(connection, name)):
             self._close_user_schema(name, schema)
 
     def drop_unless_needed(self, name: str) -> bool:
         is_in_a_group = self.connection.query(_GROUPS_OF, (name,)).rowcount
-        return not is_in_a_group and self._attempt(f"DROP ROLE {self._quote(name)}")
+        return not is_in_a_group and _attempt(self.connection, f"DROP ROLE {self._quote(name)}")
 
     def cover_new_tables(self, users: list[Account]) -> None:
         groups, query = _groups(self.connection), self.connection.query
@@ -181,29 +182,28 @@ class PostgreSQLGrantor(Grantor):
             query(f"GRANT {rights} ON {', '.join(names)} TO {self._group(MEMBER)}")
 
     def _create_groups(self, first_user: str) -> None:
-        query = self.connection.query
+        connection, query = self.connection, self.connection.query
         reader, member, admin = map(self._group, ROLES)
         query(f"CREATE ROLE {reader}; CREATE ROLE {member} IN ROLE {reader}; CREATE ROLE {admin}")
         query(f"GRANT {reader}, {member} TO {admin} WITH ADMIN OPTION")
-        if not self._holds("(SELECT rolsuper FROM pg_roles WHERE rolname = current_user)"):
+        if not layout.holds(connection, "(SELECT rolsuper FROM pg_roles WHERE rolname = current_user)"):
             query(f"GRANT {admin} TO CURRENT_USER")
         database = self._quote(query("SELECT current_database()").fetchone()[0])
         query(f"GRANT CONNECT ON DATABASE {database} TO {reader}")
         query(f"GRANT CREATE ON DATABASE {database} TO {admin}")
         query(f"GRANT TEMPORARY ON DATABASE {database} TO {member}")
-        if self._holds("has_database_privilege('public', current_database(), 'TEMPORARY')"):
+        if layout.holds(connection, "has_database_privilege('public', current_database(), 'TEMPORARY')"):
             self._take_from_everyone(f"TEMPORARY ON DATABASE {database}", first_user)
-        if "public" in layout.schemas(self.connection) and self._holds(
-            "has_schema_privilege('public', 'public', 'CREATE')"
-        ):
+        may_create = "has_schema_privilege('public', 'public', 'CREATE')"
+        if "public" in layout.schemas(connection) and layout.holds(connection, may_create):
             self._take_from_everyone("CREATE ON SCHEMA public", first_user)
         self.cover_new_tables([])
-        own = user_schema_name(self.connection, self.connection.login_name())
+        own = user_schema_name(connection, connection.login_name())
         for schema in self._lab_schemas():  # such as those of a restore that came before any user
             if schema == own:
-                share_user_schema(self.connection, schema)
-            elif is_user_schema(self.connection, schema) and self._may_enter(schema):
-                give_user_schema(self.connection, schema)
+                share_user_schema(connection, schema)
+            elif is_user_schema(connection, schema) and layout.holds(connection, _MAY_ENTER, schema):
+                give_user_schema(connection, schema)
 
     def _take_from_everyone(self, right: str, first_user: str) -> None:
         """PostgreSQL gives it to every account, readers included. Others that have it by now keep it."""
@@ -226,7 +226,7 @@ class PostgreSQLGrantor(Grantor):
             is_kept = role and group == groups[role] and (role == ADMIN or not may_pass_on)
             if kind and not is_kept and (is_of_this_database or group in groups.values()):
                 by = f"GRANTED BY {self._quote(grantor)}" if self._tracks_grantors else ""
-                has_left = self._attempt(f"REVOKE {self._quote(group)} FROM {user} {by} CASCADE")
+                has_left = _attempt(self.connection, f"REVOKE {self._quote(group)} FROM {user} {by} CASCADE")
                 was_admin |= has_left and kind[1] == ADMIN
         if was_admin and not any(f"_{ADMIN}_" in group for (group,) in query(_GROUPS_OF, (name,))):
             query(f"ALTER ROLE {user} NOCREATEROLE")
@@ -236,21 +236,15 @@ class PostgreSQLGrantor(Grantor):
         values = {"name": name, "schemas": [schema for schema in self._lab_schemas() if schema != but_in]}
         for kind, *names in query(acl.OWNED, values).fetchall():
             target = self._quote(*filter(None, names))
-            self._attempt(f"ALTER {kind} {target} OWNER TO {self._group(ADMIN)}")
+            _attempt(self.connection, f"ALTER {kind} {target} OWNER TO {self._group(ADMIN)}")
         for kind, grantor, *names in query(acl.GRANTED, values).fetchall():
             # Only the account that gave a right can take it back.
             revoke = f"REVOKE ALL ON {kind} {self._quote(*filter(None, names))} FROM {user} CASCADE"
-            self._attempt(revoke)
-            self._attempt(f"SET LOCAL ROLE {self._quote(grantor)}; {revoke}; RESET ROLE")
+            _attempt(self.connection, revoke)
+            _attempt(self.connection, f"SET LOCAL ROLE {self._quote(grantor)}; {revoke}; RESET ROLE")
         for maker, schema in query(acl.PROMISED, values).fetchall():
             defaults = f"DEFAULT PRIVILEGES FOR ROLE {self._quote(maker)} IN SCHEMA {self._quote(schema)}"
-            self._attempt(f"ALTER {defaults} REVOKE ALL ON TABLES FROM {user}")
-
-    def _attempt(self, statement: str) -> bool:
-        return _attempt(self.connection, statement)
-
-    def _may_enter(self, schema: str) -> bool:
-        return self._holds("has_schema_privilege(%s, 'USAGE')", schema)
+            _attempt(self.connection, f"ALTER {defaults} REVOKE ALL ON TABLES FROM {user}")
 
     def _lab_schemas(self) -> list[str]:
         return list(filter(self.is_lab_schema, layout.schemas(self.connection)))
@@ -272,7 +266,7 @@ class PostgreSQLGrantor(Grantor):
         query, quoted, user = self.connection.query, self._quote(schema), self._quote(name)
         self._hand_over(schema, _groups(self.connection)[ADMIN])
         query(f"REVOKE ALL ON SCHEMA {quoted} FROM {user}")
-        if self._may_act_for(name):
+        if _may_act_for(self.connection, name):
             both = f"{self._group(READER)}, {self._group(ADMIN)}"
             defaults = f"DEFAULT PRIVILEGES FOR ROLE {user} IN SCHEMA {quoted}"
             query(f"ALTER {defaults} REVOKE ALL ON TABLES FROM {both}")
@@ -283,14 +277,5 @@ class PostgreSQLGrantor(Grantor):
             if present_owner != owner:
                 query(f"ALTER {kind} {self._quote(schema, name)} OWNER TO {self._quote(owner)}")
 
-    def _may_act_for(self, name: str) -> bool:
-        return _may_act_for(self.connection, name)
-
-    def _holds(self, condition: str, *values: str) -> bool:
-        return layout.holds(self.connection, condition, *values)
-
     def _group(self, role: str) -> str:
         return self._quote(_groups(self.connection)[role])
-
-    def _quote(self, *names: str) -> str:
-        return self.connection.quote(*names)

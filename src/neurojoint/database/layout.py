@@ -167,19 +167,6 @@ def primary_keys(connection: Connection) -> dict[TableName, list[str]]:
     return dict(keys)
 
 
-def nullable_columns(connection: Connection, tables: list[TableName]) -> dict[TableName, set[str]]:
-    if is_postgresql(connection):
-        sql = f"SELECT nspname, relname, attname FROM {_PG_TABLES} JOIN pg_attribute ON attrelid = t.oid"
-        sql += " WHERE NOT attnotnull AND relkind IN ('r', 'p') AND nspname IN %s"
-    else:
-        sql = "SELECT table_schema, table_name, column_name FROM information_schema.columns"
-        sql += " WHERE is_nullable = 'YES' AND table_schema IN %s"
-    found = defaultdict(set)
-    for schema, table, column in connection.query(sql, (tuple({table.schema for table in tables}),)):
-        found[TableName(schema, table)].add(column)
-    return found
-
-
 def unreadable(connection: Connection, tables: list[TableName]) -> set[TableName]:
     """Of tables that the server has named to this account. MySQL names none without some right to it."""
     if not is_postgresql(connection):

@@ -10,7 +10,7 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
-from neurojoint.database import storefiles
+from neurojoint.database import layout, storefiles
 from neurojoint.database.connection import Connection
 from neurojoint.database.store import MARKER, Store, StoreAway
 from neurojoint.errors import NeurojointError
@@ -127,7 +127,8 @@ def are_signs(value: object) -> bool:
 
 def own_signs(connection: Connection, store: Store) -> Signs:
     if connection.server_signs is None:
-        connection.server_signs = _mysql_signs(connection) if _is_mysql(connection) else _pg_signs(connection)
+        ask = _pg_signs if layout.is_postgresql(connection) else _mysql_signs
+        connection.server_signs = ask(connection)
     signs = {"prefix": [connection.settings.prefix], **connection.server_signs}
     if connection.settings.address is None:
         # A copy of a home is the same server in all else. If the store is inside, it was copied along.
@@ -136,10 +137,6 @@ def own_signs(connection: Connection, store: Store) -> Signs:
         signs["home"] = [f"{socket.gethostname()}:{home}", *[_AT_HOME] * bool(is_inside)]
         signs[_FILES] = [_number_of(_birthmark(home))]
     return signs
-
-
-def _is_mysql(connection: Connection) -> bool:
-    return connection.settings.address is not None and connection.settings.address.backend == "mysql"
 
 
 def _pg_signs(connection: Connection) -> Signs:
@@ -175,10 +172,10 @@ def _made_the_store(connection: Connection, store: Store, own: Signs) -> bool:
     if _AT_HOME in own.get("home", ()):
         return True
     set_up_by = storefiles.modified(store, MARKER) + _CLOCK_SLACK
-    if _is_mysql(connection):
+    if not layout.is_postgresql(connection):
         return _mysql_made_at(connection) <= set_up_by
-    if "home" in own and _home_made_at(connection.settings.home) > set_up_by:
-        return False
+    if "home" in own and _birthmark(connection.settings.home).stat().st_ctime > set_up_by:
+        return False  # no copy keeps that date
     # A database made from a template is younger than its tables, and a dump's rows are younger than all
     # its tables, whereas set-up writes the id before it declares them.
     facts = connection.quote(connection.schema_name("meta"), "fact")
@@ -189,10 +186,6 @@ def _made_the_store(connection: Connection, store: Store, own: Signs) -> bool:
         "AND n.nspname = %s AND t.typname = 'subject'"
     )
     return any(row[0] for row in connection.query(sql, (connection.schema_name("session"),)))
-
-
-def _home_made_at(home: Path) -> float:
-    return _birthmark(home).stat().st_ctime  # no copy keeps this date
 
 
 def _record(store: Store, signs: Signs) -> None:

@@ -27,16 +27,9 @@ def read(connection: Connection, blueprint: Blueprint) -> Iterator[Row]:
     columns = blueprint.columns
     selected = ", ".join(_selected(connection, column) for column in columns)
     sql = f"SELECT {selected} FROM {connection.quote(*blueprint.name)}"
-    # Not Connection.stream, whose thousands of rows at a time would be too many blobs to hold.
-    at_once = 8 if any(column.type == "bytes" for column in columns) else 1000
-    with connection._link(sql) as link, connection.backend.streaming_cursor(link) as cursor:
-        cursor.execute(sql, ())
-        while rows := cursor.fetchmany(at_once):
-            for row in rows:
-                yield [
-                    None if one is None else _text(*pair)
-                    for *pair, one in zip(columns, row, row, strict=True)
-                ]
+    at_once = 8 if any(column.type == "bytes" for column in columns) else 1000  # blobs can be large
+    for row in connection.stream(sql, at_once):
+        yield [None if one is None else _text(column, one) for column, one in zip(columns, row, strict=True)]
 
 
 def _selected(connection: Connection, column: Column) -> str:

@@ -8,30 +8,22 @@ from typing import Any
 from neurojoint.database.connection import DATABASE_ERRORS, Connection
 
 
-class _PerThread:
+def _per_thread(name: str, default: Any) -> Any:
     """An attribute of which each thread has its own value."""
-
-    def __init__(self, default: Any) -> None:
-        self._default = default
-
-    def __set_name__(self, _: type, name: str) -> None:
-        self._name = name
-
-    def __get__(self, connection: Any, _: type) -> Any:
-        return getattr(connection.threads, self._name, self._default)
-
-    def __set__(self, connection: Any, value: Any) -> None:
-        setattr(connection.threads, self._name, value)
+    return property(
+        lambda connection: getattr(connection.threads, name, default),
+        lambda connection, value: setattr(connection.threads, name, value),
+    )
 
 
 class _ThreadedConnection(Connection):
     threads: threading.local
     links: dict[int, Any]  # by thread
 
-    _conn: Any = _PerThread(None)
-    _is_closed: Any = _PerThread(True)
-    _in_transaction: Any = _PerThread(False)
-    _locks_held: Any = _PerThread(0)
+    _conn = _per_thread("_conn", None)
+    _is_closed = _per_thread("_is_closed", True)
+    _in_transaction = _per_thread("_in_transaction", False)
+    _locks_held = _per_thread("_locks_held", 0)
 
     def connect(self) -> None:
         super().connect()

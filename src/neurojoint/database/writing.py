@@ -60,17 +60,7 @@ class Write:
 
     def apply_updates(self) -> None:
         for table, changes in self._updates.items():
-            plain = (
-                (
-                    key,
-                    {
-                        name: one.stored if isinstance(one, StagedArray) else one
-                        for name, one in values.items()
-                    },
-                )
-                for key, values in changes
-            )
-            update_rows(self._connection, table, plain)
+            update_rows(self._connection, table, changes)
 
     def _converter(self, table: Any, column: Column) -> Callable[[Any], Any]:
         def text(value: Any) -> str:
@@ -92,10 +82,11 @@ class Write:
         }
         return converters.get(column.kind, lambda value: value)
 
-    def _array(self, value: Any) -> StagedArray:
-        if isinstance(value, StagedArray):
-            return value
-        return self.batch.put(value if isinstance(value, LazyArray) else np.asarray(value))
+    def _array(self, value: Any) -> dict[str, Any]:
+        """The staged array's own description, which the batch completes in place."""
+        if not isinstance(value, StagedArray):
+            value = self.batch.put(value if isinstance(value, LazyArray) else np.asarray(value))
+        return value.stored
 
     @contextmanager
     def transaction(self, *, keep: bool = True) -> Iterator[None]:
@@ -139,7 +130,7 @@ class Write:
         marked = (
             (table, row)
             for table, row in rows
-            if any(value == name or isinstance(value, StagedArray) for value in row)
+            if any(value == name or isinstance(value, dict) for value in row)
         )
         witness = next(marked, None)
         table, row = witness or rows[0]
@@ -201,7 +192,7 @@ def _with_references(row: tuple, arrays: list[int]) -> tuple:
     """Left until the batch is finished, because only then has every array its checksum."""
     for index in arrays:
         if row[index] is not None:
-            row = (*row[:index], json.dumps(row[index].stored), *row[index + 1 :])
+            row = (*row[:index], json.dumps(row[index]), *row[index + 1 :])
     return row
 
 
