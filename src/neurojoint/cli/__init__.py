@@ -1,7 +1,5 @@
 """The command line. A command's module imports nothing heavy until the command runs. Private."""
 
-from __future__ import annotations
-
 import gc
 import io
 import logging

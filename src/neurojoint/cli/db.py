@@ -1,7 +1,5 @@
 """`neurojoint db`"""
 
-from __future__ import annotations
-
 import os
 from typing import Annotated
 

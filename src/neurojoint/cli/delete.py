@@ -58,16 +58,10 @@ def delete(
         raise UsageError("--remove-set goes with --table and --params, and covers every session.")
 
     if source is not None:
-        if len(sessions or ()) != 1 or table is not None:
+        if not sessions or len(sessions) > 1 or table is not None:
             raise UsageError("--source goes with one SESSION, and without --table.")
         _remove_source(
-            (sessions or [""])[0],
-            subject,
-            source,
-            drop_corrections,
-            yes=yes,
-            dry_run=dry_run,
-            as_json=as_json,
+            sessions[0], subject, source, drop_corrections, yes=yes, dry_run=dry_run, as_json=as_json
         )
         return
 

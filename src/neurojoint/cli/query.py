@@ -1,7 +1,5 @@
 """`neurojoint query` and `neurojoint show`"""
 
-from __future__ import annotations
-
 from enum import StrEnum
 from typing import Annotated, Any
 

@@ -1,7 +1,5 @@
 """`neurojoint user`"""
 
-from __future__ import annotations
-
 import getpass
 import os
 import sys
@@ -66,10 +64,9 @@ def add(
 
 
 def _warn_if_blind() -> None:
-    from neurojoint.lab import activation
-    from neurojoint.upkeep.users import sees_grants
+    from neurojoint.lab import access, activation
 
-    if not sees_grants(activation.connect()):
+    if access.grantor(activation.connect()).holdings() is None:
         say("This account cannot see grants made by hand. Have the server's administrator run `user list`.")
 
 

@@ -257,8 +257,12 @@ class JobQueue:
         )
         return list({tuple(key): bool(found) for found, *key in self.connection.query(sql)}.items())
 
+    def _key_source(self) -> Any:
+        source = self.table.key_source
+        return (source() if isinstance(source, type) else source).proj()
+
     def _key_source_sql(self) -> str:
-        return self.table.key_source.proj().make_sql()
+        return self._key_source().make_sql()
 
     def _listed(self, *alias: str) -> str:
         return ", ".join(self.connection.quote(*alias, column) for column in self._columns)

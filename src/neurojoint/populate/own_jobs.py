@@ -1,7 +1,5 @@
 """The queues of members' own tables, which are DataJoint's job tables in their own schemas."""
 
-from __future__ import annotations
-
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,6 +14,7 @@ from neurojoint.database.layout import TableName
 from neurojoint.database.tables import plain
 from neurojoint.errors import NeurojointError, one_line
 from neurojoint.populate.jobs import JobQueue, Key, Row, Survey
+from neurojoint.populate.modules import load
 from neurojoint.populate.scope import Scope
 from neurojoint.queries.members import Members
 from neurojoint.schemas import catalog
@@ -29,7 +28,7 @@ class _Overtaken(Exception):
 def queues(connection: Connection, scope: Scope) -> list[JobQueue]:
     """Of a resolved scope, upstream first."""
     ours = [JobQueue(connection, name, scope) for name in scope.tables]
-    tables = scope.own_tables(connection).tables if scope.own else {}
+    tables = load(connection, scope.modules).tables if scope.own else {}
     return ours + [OwnQueue(connection, name, scope, tables.get(name)) for name in scope.own]
 
 
@@ -103,13 +102,6 @@ class OwnQueue(_MembersQueue):
                 raise
             cause = one_line(str(error) if isinstance(error, NeurojointError) else repr(error)).rstrip(".")
             return Survey(problem=f"{self.name} is left out, as its jobs cannot be listed: {cause}. Mend it.")
-
-    def _key_source(self) -> Any:
-        source = self.table.key_source
-        return (source() if isinstance(source, type) else source).proj()
-
-    def _key_source_sql(self) -> str:
-        return self._key_source().make_sql()
 
     def _look_for_jobs(self) -> None:
         if self.table is None:

@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from neurojoint.database.connection import Connection
 from neurojoint.database.definitions import definition_of, master_of, parts_of
 from neurojoint.database.layout import TableName
 from neurojoint.database.settings import own_modules
@@ -48,11 +47,8 @@ class Scope:
         scope = self._with_own_tables() if self.modules and self.asked != () else self
         return replace(scope, tables=scope._with_detectors(), subject=subject, session=session)
 
-    def own_tables(self, connection: Connection) -> OwnTables:
-        return load(connection, self.modules)
-
     def _with_own_tables(self) -> Scope:
-        found = self.own_tables(Session().connection)
+        found = load(Session().connection, self.modules)
         asked = found.tables if self.asked is None else [_own_name(table, found) for table in self.asked]
         needed = {table for name in asked if name for table in found.upstream[name]}
         own = [name for name, table in found.tables.items() if name in asked or TableName.of(table) in needed]

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from numpy.lib.format import read_array_header_1_0, read_array_header_2_0, read_magic
 
 from neurojoint.database import layout, roots, storefiles
 from neurojoint.database.connection import Connection
@@ -144,12 +144,7 @@ def _has_its_shape(store: Store, stored: dict[str, Any]) -> bool:
     """All that can be known of an array that DataJoint's own insert wrote."""
     with storefiles.open_file(store, stored["path"]) as file:
         try:
-            is_first_version = np.lib.format.read_magic(file) == (1, 0)
-            read = (
-                np.lib.format.read_array_header_1_0
-                if is_first_version
-                else np.lib.format.read_array_header_2_0
-            )
+            read = read_array_header_1_0 if read_magic(file) == (1, 0) else read_array_header_2_0
             shape, _, dtype = read(file)
         except ValueError:
             return False
@@ -168,14 +163,12 @@ def _check_files(connection: Connection, quick: bool, report: CheckReport) -> No
         report.files += 1
         path = roots.join(row["root"], row["path"], connection.settings.roots)
         problem = _file_problem(path, row, quick)
+        key = {name: row[name] for name in SourceFile.primary_key}
         if problem == "missing" and row["role"] == "source":
             gone_sources += 1
         elif problem == "missing":
-            report.offline.append(
-                {"key": {name: row[name] for name in SourceFile.primary_key}, "path": str(path)}
-            )
+            report.offline.append({"key": key, "path": str(path)})
         elif problem:
-            key = {name: row[name] for name in SourceFile.primary_key}
             message = f"the {row['role']} file is {problem}"
             report.findings.append(Finding(f"{problem}_file", "SourceFile", message, key, str(path)))
     report.notes += [

@@ -8,12 +8,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from neurojoint.database import layout, ownership, roles, storefiles
+from neurojoint.database import ownership, roles, storefiles
 from neurojoint.database.connection import Connection
 from neurojoint.database.store import BATCHES
 from neurojoint.database.storefiles import StoreFile
 from neurojoint.errors import NeurojointError
-from neurojoint.schemas import catalog
 from neurojoint.upkeep import references
 
 DATAJOINT_FOLDER = "_schema"  # where DataJoint's own insert writes
@@ -94,8 +93,7 @@ def _any_spelling(path: str) -> str:
 def _of_ended_writes(connection: Connection, files: list[StoreFile]) -> list[StoreFile]:
     batch_of = {file.path: match["batch"] for file in files if (match := _BATCH_FILE.fullmatch(file.path))}
     finished = {batch for batch in set(batch_of.values()) if _is_unlocked(connection, batch)}
-    in_sight = {name for name in layout.schemas(connection) if roles.is_user_schema(connection, name)}
-    in_sight |= set(map(connection.schema_name, catalog.SCHEMAS))
+    in_sight = references.own_schemas(connection)
     return [file for file in files if batch_of.get(file.path) in finished or _is_old_array(file, in_sight)]
 
 

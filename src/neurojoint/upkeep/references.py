@@ -48,7 +48,7 @@ def _spread(schemas: set[str], links: set[tuple[str, str]]) -> set[str]:
     return schemas
 
 
-def _own_schemas(connection: Connection) -> set[str]:
+def own_schemas(connection: Connection) -> set[str]:
     members = (name for name in layout.schemas(connection) if roles.is_user_schema(connection, name))
     return {*map(connection.schema_name, catalog.SCHEMAS), *members}
 
@@ -69,7 +69,7 @@ def schemas_of_the_lab(connection: Connection) -> set[str]:
     unrelated = {name: found for name, found in outside.readable.items() if name not in outside.related}
     storing = {name.schema for name, found in unrelated.items() if _uses_store(connection, name, found)}
     links = {link for link in _links(connection) if not any(map(is_foreign, link))}
-    downstream = _spread(_own_schemas(connection) | storing, links)
+    downstream = _spread(own_schemas(connection) | storing, links)
     return _spread(downstream, {(child, parent) for parent, child in links})
 
 
@@ -92,7 +92,7 @@ def stored_in(column: Column, text: str) -> dict[str, Any] | None:
 def outside_tables(connection: Connection) -> OutsideTables:
     """Those in the lab's schemas, those downstream of these, and those with a column in a store."""
     known = {TableName.of(table) for table in catalog.all_tables()}
-    related, is_foreign = _spread(_own_schemas(connection), _links(connection)), of_another_lab(connection)
+    related, is_foreign = _spread(own_schemas(connection), _links(connection)), of_another_lab(connection)
     searched = [name for name in layout.schemas(connection) if name in related or not is_foreign(name)]
     readable, unreadable = {}, []
     for name, columns in sorted(layout.columns(connection, searched).items()):

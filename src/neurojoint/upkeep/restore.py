@@ -8,8 +8,9 @@ import itertools
 import json
 import threading
 import zipfile
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -55,11 +56,12 @@ def restore(
             raise Damaged(f"the table {min(odd)} does not match format version {version}")
         _refuse_unless_empty(connection)
         own = OwnRestore(connection, zipped, manifest, leave_out, owners or {})
-        own_files = own.survey()
-        _refuse_to_overwrite(connection.store, zipped, own_files)
-        load = _load if version == metadata.FORMAT_VERSION else _load_and_migrate
+        checksums = own.survey()
+        _refuse_to_overwrite(connection.store, zipped, checksums)
+        is_current = version == metadata.FORMAT_VERSION
         try:
-            n_arrays = load(connection, zipped, manifest, own, own_files, on_progress)
+            with nullcontext() if is_current else _older_tables(connection, version, own):
+                _load(connection, zipped, manifest, own, checksums, on_progress)
         except LostConnectionError:
             raise
         except DATABASE_ERRORS as error:
@@ -68,7 +70,7 @@ def restore(
     return Contents.of(
         manifest,
         own.rows,
-        arrays=n_arrays,
+        arrays=len(checksums),
         left_out=archive.names(manifest, "left_out"),
         own_tables=[str(one.name) for one in own.tables],
         gaps=own.gaps,
@@ -105,14 +107,8 @@ def _refuse_unless_empty(connection: Connection) -> None:
             )
 
 
-def _load_and_migrate(
-    connection: Connection,
-    zipped: zipfile.ZipFile,
-    manifest: dict[str, Any],
-    own: OwnRestore,
-    own_files: Checksums,
-    on_progress: Callable[..., None],
-) -> int:
+@contextmanager
+def _older_tables(connection: Connection, version: int, own: OwnRestore) -> Iterator[None]:
     """Puts the backup's own version of the tables in place of today's, and migrates them once filled."""
     outside = references.outside_tables(connection)
     if Deletion() or outside.unreadable or not own.make_way(outside.related):
@@ -126,13 +122,12 @@ def _load_and_migrate(
         try:
             for suffix in (views.SUFFIX, *reversed(catalog.SCHEMAS)):
                 connection.drop_schema(connection.schema_name(suffix))
-            recorded_tables.declare(connection, table_history.tables_of(manifest["format_version"]))
-            n_arrays = _load(connection, zipped, manifest, own, own_files, on_progress)
+            recorded_tables.declare(connection, table_history.tables_of(version))
+            yield
         except BaseException:
             activation.disconnect()
             raise
     migrating.migrate(connection)
-    return n_arrays
 
 
 def _load(
@@ -140,12 +135,12 @@ def _load(
     zipped: zipfile.ZipFile,
     manifest: dict[str, Any],
     own: OwnRestore,
-    own_files: Checksums,
+    checksums: Checksums,
     on_progress: Callable[..., None],
-) -> int:
+) -> None:
+    """`checksums` has the files of members' tables, and gains the lab's arrays."""
     tables = lasting(manifest["format_version"])
     live = layout.columns(connection, sorted({table.on(connection).schema for table in tables}))
-    checksums = dict(own_files)
     for table in tables:
         _survey(
             zipped, table, manifest["tables"][archive.table_id(table)], live[table.on(connection)], checksums
@@ -168,7 +163,6 @@ def _load(
             own.fill()
             replacing.record_descent(connection, manifest)
             metadata.write(connection, format_version=manifest["format_version"])
-    return len(checksums)
 
 
 def _survey(

@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from neurojoint.database import accounts, grants, roles
-from neurojoint.database.accounts import Account, Grant, Grantor, Standing
+from neurojoint.database.accounts import Account, Grantor, Standing
 from neurojoint.database.connection import DATABASE_ERRORS, Connection
 from neurojoint.errors import NeurojointError, UsageError, one_line, unknown_name
+from neurojoint.fileio.common import listed
 from neurojoint.lab import access
 
 _NAME = re.compile(r"\w[\w.'-]{0,31}", re.ASCII)
@@ -33,8 +34,8 @@ def list_users(connection: Connection) -> tuple[list[dict[str, str | None]], lis
             if standing := server.standing(name, holdings):
                 found[name] = standing.role
                 for what, some in (("also has", standing.extra), ("lacks", standing.missing)):
-                    if some:
-                        notes.append(f"{name} is not exactly {_a(standing.role)}, and {what} {_some(some)}.")
+                    if rights := listed(some, 3):
+                        notes.append(f"{name} is not exactly {_a(standing.role)}, and {what} {rights}.")
             else:
                 notes.append(f"{name} was added, but has no rights now. Run `user add` or `user remove`.")
         if unlisted and connection.settings.address:
@@ -45,10 +46,6 @@ def list_users(connection: Connection) -> tuple[list[dict[str, str | None]], lis
         for name, role in sorted(found.items())
     ]
     return rows, notes
-
-
-def sees_grants(connection: Connection) -> bool:
-    return access.grantor(connection).holdings() is not None
 
 
 def add_user(
@@ -117,7 +114,7 @@ def _standing(server: Grantor, name: str) -> Standing | None:
 
 
 def _left_over(name: str, problem: str, has: Standing) -> NeurojointError:
-    rights = _some(has.extra) if has.extra else f"rights of {_a(has.role)}"
+    rights = listed(has.extra, 3) if has.extra else f"rights of {_a(has.role)}"
     return NeurojointError(
         f"{name} {problem} ({rights}), through a grant that reaches beyond this lab or that this account "
         "may not take back. Have the server's administrator revoke it, and run the command again."
@@ -126,10 +123,6 @@ def _left_over(name: str, problem: str, has: Standing) -> NeurojointError:
 
 def _a(role: str) -> str:
     return f"{'an' if role == roles.ADMIN else 'a'} {role}"
-
-
-def _some(rights: list[Grant]) -> str:
-    return ", ".join(map(str, rights[:3])) + (f" and {len(rights) - 3} more" if len(rights) > 3 else "")
 
 
 def _refuse_own_account(connection: Connection, name: str) -> None:
