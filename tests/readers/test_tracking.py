@@ -102,6 +102,13 @@ def test_a_count_that_differs_is_refused_until_the_user_lines_them_up(tmp_path):
         read(tmp_path)
 
 
+def test_a_table_that_a_spreadsheet_saved_reads_the_same(tmp_path):
+    expected = read(path := write_table(tmp_path / "videoDLC_x.csv")).series[0].data
+    text = path.read_text().replace(",", ";").replace(".", ",").replace("\n", "\r\n;;;\r\n")
+    (path := tmp_path / "SAVED.CSV").write_text(text.capitalize(), encoding="utf-16")
+    np.testing.assert_array_equal(read(path).series[0].data, expected)
+
+
 def test_cut_files_are_errors_that_name_them(data, tmp_path):
     paths = [*(data / "rigs").glob("deeplabcut/*/*"), *(data / "rigs").glob("sleap/*/*")]
     for path in paths:

@@ -17,7 +17,8 @@ from neurojoint.ingest.readers.frame_times import times_beside
 from neurojoint.ingest.readers.pose.session import Poses, Track, pose_session
 from neurojoint.records import Session
 
-_HEADER = re.compile(r"""\W{0,3}scorer["']?([,;\t])""")
+_HEADER = re.compile(r"""\W{0,3}scorer["' ]*([,;\t])""", re.IGNORECASE)
+_BLANK_LINE = re.compile(r"^[ \t,;]*\n", re.MULTILINE)
 _MODEL = re.compile(r"(DLC|DeepCut)_.*")
 _REMEDY = "Use the file as DeepLabCut wrote it, or analyse the video again."
 _USUAL_LIKELIHOOD = 0.6  # DeepLabCut's own pcutoff
@@ -28,7 +29,9 @@ def detect(folder: Path, names: Sequence[str]) -> list[Source]:
     found: dict[str, list[Path]] = {}
     for name in sorted(names, reverse=True):  # .h5 before .csv, which has the same values
         # CollectedData holds the frames that were labelled for training.
-        is_result = name.endswith((".h5", ".csv")) and not name.startswith(("CollectedData", "machinelabels"))
+        is_result = name.lower().endswith((".h5", ".csv")) and not name.startswith(
+            ("CollectedData", "machinelabels")
+        )
         if is_result and _is_table(path := folder / name):
             found.setdefault(path.stem, []).append(path)
     is_alone = len(set(map(_video, found))) == 1
@@ -48,7 +51,7 @@ def _video(stem: str) -> str:
 
 def _is_table(path: Path) -> bool:
     try:
-        if path.suffix == ".csv":
+        if path.suffix.lower() == ".csv":
             return bool(_HEADER.match(decode_head(path)))
         with open_hdf5(path) as file:
             return _frame(file) is not None
@@ -73,7 +76,9 @@ def read(source: Source, options: Options) -> Session:
     path = source.path
     notes: list[str] = []
     try:
-        columns, frames, values = _from_csv(path, notes) if path.suffix == ".csv" else _from_hdf5(path)
+        columns, frames, values = (
+            _from_csv(path, notes) if path.suffix.lower() == ".csv" else _from_hdf5(path)
+        )
         frames = frames.astype(np.int64)
         if len(frames) and (
             frames[0] < 0 or (np.diff(frames) <= 0).any() or frames[-1] > 1000 * len(frames) + 1e6
@@ -115,12 +120,14 @@ def read(source: Source, options: Options) -> Session:
 def _from_csv(path: Path, notes: list[str]) -> Table:
     import pandas as pd
 
-    text = read_text(path, notes, may_be_huge=True)
+    text = _BLANK_LINE.sub("", read_text(path, notes, may_be_huge=True))
     separator = match[1] if (match := _HEADER.match(text)) else ","
     options = {"sep": separator, "header": None, "skipinitialspace": True}
     head = pd.read_csv(io.StringIO(text[: 2**22]), nrows=4, dtype=str, keep_default_na=False, **options)
     head = head.map(str.strip)
-    n_header = head[0].tolist().index("coords") + 1
+    if "coords" not in (labels := head[0].str.lower().tolist()):
+        raise ValueError("no line of its header begins with coords")
+    n_header = labels.index("coords") + 1
     columns = [names for names in head.iloc[:n_header, 1:].T.itertuples(index=False, name=None) if any(names)]
     body = text.split("\n", n_header)[n_header].strip("\n")
     if body.rpartition("\n")[2].count(separator) < len(columns) and body.rpartition("\n")[2].strip(

@@ -22,6 +22,11 @@ def rig_from_header(reading: Reading, params: dict[str, Any]) -> Rig:
     if (path := next(filter(Path.is_file, paths), None)) is not None:
         with reading.part(f"what {path.name} says"):
             reading.used.add(path)
+            format = "spikeglx" if path.suffix == ".meta" else "intan"
+            reading.note(
+                f"{path.name} gave what the other files do not say of the rig. Its digital lines were not "
+                f"read; --format {format} reads the rig's own files, as a session by itself."
+            )
             return _of_spikeglx(path) if path.suffix == ".meta" else _of_intan(path)
     return Rig()
 

@@ -141,7 +141,7 @@ def _timings(
                         f"{listed(part.label for part in parts)}, end to end."
                     )
                 return timings
-    if len(family) > 1 or parts[0].n_written and parts[0].data is None:
+    if len(family) > 1:
         cause = f"its spikes run to {last / rate:.1f} s, beyond all of {_family(chosen[0])}"
         raise InputError(folder, cause, "If it is of several runs joined, ingest that folder by itself.")
     if present[0].n_samples:

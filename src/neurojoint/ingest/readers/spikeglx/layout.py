@@ -41,6 +41,8 @@ class File:
             for text in (match["gate"], match["trigger"])
         )
         device = match["probe"] or match["board"] or match["box"] or "imec"
+        if device == "imec" and _PROBE_FOLDER.fullmatch(path.parent.name):
+            device += re.findall(r"\d+", path.parent.name)[-1]  # with 3A probes, each had a computer
         return cls(path, match["run"], gate, trigger, device, match["band"])
 
     @property
