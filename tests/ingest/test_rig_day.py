@@ -1,5 +1,6 @@
 """From the rig's folders to results, and runs in a database."""
 
+import dataclasses
 import re
 import shlex
 
@@ -46,8 +47,12 @@ def test_the_manuals_four_commands_take_a_day_to_its_results(database, cli, tmp_
     names = {}
     exec(blocks[-1][1], names)
     np.testing.assert_allclose(names["latency"], day.LATENCY, atol=0.001)
-    again = cli("ingest", "day1")
-    assert again.out.startswith("unchanged") and "not stored" not in again.err
+    day.write_tracking(
+        dataclasses.replace(experiment, position=experiment.position / 2), tmp_path / "day1/video"
+    )
+    again = cli("ingest", "day1", "--subject", "mouse1", "--replace", "--json")
+    assert [report["status"] for report in again.json()] == ["unchanged", "unchanged", "replaced"]
+    assert "not stored" not in again.out
 
 
 def test_voltage_in_several_files_is_verified_moved_and_exported(database, cli, tmp_path):
@@ -77,7 +82,9 @@ def test_voltage_in_several_files_is_verified_moved_and_exported(database, cli, 
 @pytest.mark.parametrize("server", ["postgresql"], indirect=True)
 def test_a_run_gains_its_sorting_later(database, cli, tmp_path):
     path, _ = write_probe(tmp_path / "raw/m_g0", seconds=0.2)
-    assert cli("ingest", tmp_path / "raw").status == 0
+    day.write_bpod(day.experiment_of_the_day(duration=20), tmp_path / "raw/bpod")
+    first = cli("ingest", tmp_path / "raw")
+    assert "not stored: mouse1_Cued" in first.err and len(nj.Session()) == 1
     sort(path.parent / "kilosort4", path)
     assert cli("ingest", tmp_path / "raw").out.startswith("updated") and len(nj.Unit()) == 1
 

@@ -145,5 +145,5 @@ def test_the_pieces_of_a_merged_session_are_no_sessions(tmp_path):
     VALUES.tofile(tmp_path / "day1.dat")
     (tmp_path / "day1.xml").write_text("<parameters><acquisitionSystem></acquisitionSystem></parameters>")
     (found,) = find_sessions([tmp_path])
-    assert (found.format, found.companions) == ("cellexplorer", (tmp_path / "part1/day.rhd",))
+    assert [one.format for one in (found, *found.companions)] == ["cellexplorer", "intan"]
     assert read(tmp_path / "part1").name == "day"

@@ -19,7 +19,7 @@ _BY_NAME_ONLY = (".txt", ".xls", ".ods")
 
 
 class FoundAgain(Found):
-    """A stored table within a folder. The flags that were given for the folder's sessions are not for it."""
+    """A stored source within a folder. The flags that were given for the folder's sessions are not for it."""
 
 
 def stored_tables(key: Mapping[str, Any] | None = None) -> list[Row]:

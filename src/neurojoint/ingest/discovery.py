@@ -52,7 +52,7 @@ class Found:
     source: Source
     into: dict[str, str] | None = field(default=None, compare=False)  # the session that it is added to
     others: tuple[Path, ...] = field(default=(), compare=False)  # files beside it that no reader took
-    companions: tuple[Path, ...] = field(default=(), compare=False)  # sources near it that take --into
+    companions: tuple["Found", ...] = field(default=(), compare=False)  # sources near it that take --into
     remarks: tuple[str, ...] = field(default=(), compare=False)  # for its report
 
 
@@ -109,7 +109,7 @@ def _without_parts(items: list[Found | InputError]) -> list[Found | InputError]:
             owners[one] = near[folder]
     parts = defaultdict(list)
     for part, owner in owners.items():
-        parts[owner].append(part.source.path)
+        parts[owner].append(part)
     return [
         replace(item, companions=tuple(parts[item])) if isinstance(item, Found) and item in parts else item
         for item in items

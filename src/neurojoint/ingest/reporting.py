@@ -65,7 +65,7 @@ def _set_notes(
         listed = ", ".join(unread[:20]) + f" and {len(unread) - 20} more" * (len(unread) > 20)
         is_table = any(Path(name).suffix.lower() in (".csv", ".tsv", ".xlsx") for name in unread)
         told = [*told, f"No reader took these files: {listed}." + " Add a table with --into." * is_table]
-    if waiting := [storable(path.name) for path in found.companions if storable(str(path)) not in locations]:
+    if waiting := [storable(one.source.path.name) for one in found.companions]:
         told = [
             *told,
             f"These lie with it and were not stored: {', '.join(dict.fromkeys(waiting))}. Add one to "

@@ -1,4 +1,4 @@
-"""Keeps a run from being stored beside the sessions that its folders were once taken for."""
+"""What to read for a session that was found, given what is stored of it under other names or formats."""
 
 import dataclasses
 import os
@@ -9,7 +9,9 @@ from typing import Any
 from neurojoint.errors import InputError
 from neurojoint.fileio.common import listed
 from neurojoint.ingest import sources
+from neurojoint.ingest.added_tables import FoundAgain
 from neurojoint.ingest.discovery import Found, find_sessions
+from neurojoint.ingest.names import storable
 from neurojoint.ingest.options import options_for
 from neurojoint.ingest.precedence import RIGS
 from neurojoint.schemas.session import SessionSource
@@ -18,13 +20,16 @@ _FORMAT = "cellexplorer"  # which is that of bare Phy folders too
 
 
 def as_stored(item: Found | InputError, flags: Mapping[str, Any]) -> list[Found | InputError]:
-    """The item itself, or in its place the stored sources that are parts of it."""
-    if not isinstance(item, Found) or item.format not in RIGS or item.into:
+    """The item, or in its place the stored sources that are parts of it. Then its stored companions."""
+    if not isinstance(item, Found) or item.into:
         return [item]
+    added = [one for one in item.companions if SessionSource & {"location": storable(str(one.source.path))}]
+    item = dataclasses.replace(item, companions=tuple(one for one in item.companions if one not in added))
     try:
-        return _as_stored(item, flags)
+        own = _as_stored(item, flags) if item.format in RIGS else [item]
     except InputError as error:
-        return [error]
+        own = [error]
+    return [*own, *(FoundAgain(one.format, one.source) for one in added)]
 
 
 def _as_stored(run: Found, flags: Mapping[str, Any]) -> list[Found | InputError]:
