@@ -155,6 +155,20 @@ def test_a_probe_with_few_sync_pulses_or_none_is_said_to_be_so(seconds, sync, no
     assert noted(record, note) and record.units[0].spike_times == pytest.approx([spike], abs=1e-4)
 
 
+def test_a_onebox_is_aligned_by_its_last_word(tmp_path):
+    write_probe(run := tmp_path / "m_g0", seconds=5, sync=sync_wave)
+    times = spikeglx.Crystal(0.01, 0).times(RATE, 5)
+    fields = "typeThis=obx obSampRate=30000 nSavedChans=3 snsXaDwSy=1,1,1 obMaxInt=32768 obAiRangeMax=5 firstSample=0"
+    (run / "m_g0_t0.obx0.obx.meta").write_text(
+        "\n".join([*fields.split(), "~snsChanMap=(1,1,1)(XA0;0:0)(XD0;1:1)(SY0;2:2)"])
+    )
+    columns = [np.full(len(times), 16_384), (times > 4) << 2, sync_wave(times) << 6]
+    np.column_stack(columns).astype("<i2").tofile(run / "m_g0_t0.obx0.obx.bin")
+    record = read(run)
+    np.testing.assert_allclose(named(record.events)["obx0.XD2"].start, [4], atol=1e-4)
+    assert (record.series[0].name, scaled(record.series[0])[0]) == ("obx0.XA0", 2.5)
+
+
 def test_each_sorting_finds_its_probe(tmp_path):
     run = tmp_path / "day" / "m_g0"
     paths = [write_probe(run, f"imec{number}", imSampRate=RATE + number)[0] for number in range(3)]
