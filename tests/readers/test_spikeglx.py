@@ -158,7 +158,7 @@ def test_a_probe_with_few_sync_pulses_or_none_is_said_to_be_so(seconds, sync, no
 def test_a_onebox_is_aligned_by_its_last_word(tmp_path):
     write_probe(run := tmp_path / "m_g0", seconds=5, sync=sync_wave)
     times = spikeglx.Crystal(0.01, 0).times(RATE, 5)
-    fields = "typeThis=obx obSampRate=30000 nSavedChans=3 snsXaDwSy=1,1,1 obMaxInt=32768 obAiRangeMax=5 firstSample=0"
+    fields = "typeThis=obx obSampRate=30000 nSavedChans=3 snsXaDwSy=1,1,1 obMaxInt=32768 obAiRangeMax=5"
     (run / "m_g0_t0.obx0.obx.meta").write_text(
         "\n".join([*fields.split(), "~snsChanMap=(1,1,1)(XA0;0:0)(XD0;1:1)(SY0;2:2)"])
     )
