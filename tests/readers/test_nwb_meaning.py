@@ -13,6 +13,8 @@ from support import nwb_shapes
 from support.nwb_files import add_plane, events_of, new_file, noted, read, replace_dataset, save, whole
 from support.nwb_shapes import add_probe, add_voltage, intervals_table, steady
 
+from neurojoint.export.nwb import write_nwb
+
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning")
 CELLS = [(2, 9), (4, 11), (1, 6)]
 
@@ -322,3 +324,14 @@ def test_a_marker_in_any_group_or_description_is_stored_or_named_in_a_note(path)
     said = repr(read(path))
     assert len(planted) > 100
     assert not (lost := [where for text, where in planted.items() if text not in said]), "; ".join(lost)
+
+
+def test_the_descriptions_of_columns_survive_an_export(path, tmp_path):
+    columns = ["intervals/trials/choice", "units/snr", "general/extracellular_ephys/electrodes/depth"]
+    with h5py.File(whole_file(path), "r+") as file:
+        for name in (*columns, "processing/behavior/bouts/vigour"):
+            file[name].attrs["description"] = f"What {name.rpartition('/')[2]} means"
+    write_nwb(read(path), tmp_path / "out.nwb")
+    with h5py.File(tmp_path / "out.nwb") as file:
+        for name in (*columns, "intervals/bouts/vigour"):
+            assert file[name].attrs["description"] == f"What {name.rpartition('/')[2]} means"

@@ -11,7 +11,7 @@ from pynwb.event import EventsTable, TimestampVectorData
 
 from neurojoint.export.nwb import streams
 from neurojoint.export.nwb.draft import Draft, legal_name, storable
-from neurojoint.export.nwb.tables import TableBuilder
+from neurojoint.export.nwb.tables import TableBuilder, descriptions
 from neurojoint.fileio.nwb_manifest import Entry
 from neurojoint.records import EventSeries, Position, TimeSeries
 
@@ -30,7 +30,9 @@ def add_trials(draft: Draft) -> None:
     table.add_tags("The trial's types", [trial.types for trial in trials])
     for events in draft.session.events:
         _add_trial_time(table, events, len(trials))
-    table.add_properties([trial.properties for trial in trials])
+    table.add_properties(
+        [trial.properties for trial in trials], descriptions(draft.session.properties, "trials")
+    )
     draft.file.trials = table.build(name="trials", description="Trials; an unknown time is NaN")
 
 
@@ -119,7 +121,7 @@ def _finish(table: TableBuilder, events: EventSeries, name: str) -> Any:
             "trial_row", "The event's row in the table of trials, or -1", np.asarray(events.trial, np.int64)
         )
     for column, values in events.columns.items():
-        table.add_values(column, values)
+        table.add_values(column, values, description=descriptions(events.properties).get(column))
     return table.build(
         name=name, description=storable(events.description or f"{events.name} ({events.kind})")
     )

@@ -8,7 +8,7 @@ from pynwb.ecephys import LFP, ElectricalSeries, ElectrodeGroup, ElectrodesTable
 
 from neurojoint.export.nwb import streams
 from neurojoint.export.nwb.draft import Draft, storable
-from neurojoint.export.nwb.tables import TableBuilder
+from neurojoint.export.nwb.tables import TableBuilder, descriptions
 from neurojoint.records import Probe, Recording
 
 _GROUPS = "/general/extracellular_ephys"
@@ -40,7 +40,7 @@ def add_channels(draft: Draft) -> None:
         if all(isinstance(row.get(name, 0), int | float) for row in rows):
             standard[name] = column
             rows = [row | {name: float(row[name])} if name in row else row for row in rows]
-    table.add_properties(rows, standard)
+    table.add_properties(rows, descriptions(draft.session.properties, "channels"), standard)
     draft.file.electrodes = table.build()
 
 

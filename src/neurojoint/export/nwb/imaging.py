@@ -22,7 +22,7 @@ from pynwb.ophys import (
 
 from neurojoint.export.nwb import streams
 from neurojoint.export.nwb.draft import Draft, storable
-from neurojoint.export.nwb.tables import TableBuilder
+from neurojoint.export.nwb.tables import TableBuilder, descriptions
 from neurojoint.fileio.nwb_manifest import Entry
 from neurojoint.records import ROI, FileArray, ImagingPlane, LazyArray, Movie, Traces
 
@@ -121,7 +121,7 @@ def _add_segmentation(
         table.add("is_cell", "Whether the ROI was accepted as a cell", values)
         table.mark_as_copy("is_cell")
     table.add_texts("cell_type", "Cell type", [roi.cell_type for roi in rois])
-    table.add_properties([roi.properties for roi in rois])
+    table.add_properties([roi.properties for roi in rois], descriptions(draft.session.properties, "rois"))
     built = table.build(name=name, description="Regions of interest", imaging_plane=written_plane)
     draft.container("ophys", ImageSegmentation).add_plane_segmentation(built)
     return built

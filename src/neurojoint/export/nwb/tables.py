@@ -11,6 +11,7 @@ from neurojoint.export.nwb.draft import legal_name, storable
 from neurojoint.fileio import nwb_manifest
 from neurojoint.fileio.nwb_manifest import Entry
 from neurojoint.records import Properties
+from neurojoint.records.known_properties import COLUMN_DESCRIPTIONS
 
 # What the schema, pynwb or pynapple would take for something else than a column of ours.
 _RESERVED = {
@@ -77,10 +78,16 @@ class TableBuilder:
         if any(tags):
             self.add_ragged("tags", description, [np.array(row, object) for row in tags], np.empty(0, object))
 
-    def add_properties(self, rows: Sequence[Properties], standard: Mapping[str, str] | None = None) -> None:
+    def add_properties(
+        self,
+        rows: Sequence[Properties],
+        described: Mapping[str, str],
+        standard: Mapping[str, str] | None = None,
+    ) -> None:
         """`standard` names the column of NWB's own that a property belongs in."""
         for name in dict.fromkeys(name for row in rows for name in row):
-            self.add_values(name, [row.get(name) for row in rows], column=(standard or {}).get(name))
+            values, column = [row.get(name) for row in rows], (standard or {}).get(name)
+            self.add_values(name, values, column=column, description=described.get(name))
 
     def add_values(
         self,
@@ -123,6 +130,14 @@ class TableBuilder:
     def build(self, **arguments: Any) -> Any:
         ids = ElementIdentifiers(name="id", data=self._ids)
         return self._kind(id=ids, columns=self._columns, **arguments)
+
+
+def descriptions(properties: Properties, *records: str) -> dict[str, str]:
+    """What the source said of each column: from an event type's properties, or a session's for `records`."""
+    prefix = ".".join([COLUMN_DESCRIPTIONS, *records, ""])
+    return {
+        name.removeprefix(prefix): str(text) for name, text in properties.items() if name.startswith(prefix)
+    }
 
 
 def _texts(texts: Any) -> np.ndarray:

@@ -7,7 +7,7 @@ from hdmf.common import DynamicTable
 from pynwb.misc import Units
 
 from neurojoint.export.nwb.draft import Draft, storable
-from neurojoint.export.nwb.tables import TableBuilder
+from neurojoint.export.nwb.tables import TableBuilder, descriptions
 from neurojoint.fileio.nwb_manifest import Entry
 from neurojoint.lab.places import places_of
 from neurojoint.records import Session, Sorting, SourceMap, Unit, Waveform
@@ -68,7 +68,7 @@ def _add_table(draft: Draft, places: list[int], name: str, description: str, is_
     table.add_texts("group", "Shank or tetrode", [unit.group for unit in units])
     arguments = _add_main_waveforms(table, units) if has_spikes else {}
     _add_all_waveforms(table, units, entry)
-    table.add_properties([unit.properties for unit in units])
+    table.add_properties([unit.properties for unit in units], descriptions(draft.session.properties, "units"))
     if has_spikes:
         arguments["resolution"] = _resolution(draft.session, trains)
     else:
