@@ -98,6 +98,8 @@ class Loader:
                     connection.lock(f"join/{reading.key['subject']}/{reading.record.start_time}")
                 )
                 belonging.join_if_due(reading)
+                if reading.named and reading.found.format == "nwb" and not self._replace:
+                    reading.key = sources.key_apart(reading.key, reading.record, reading.found.source.path)
             report.subject, report.session = reading.key.values()
             if connection and not self._dry_run:
                 locks.enter_context(connection.lock(f"session/{report.subject}/{report.session}"))
