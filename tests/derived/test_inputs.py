@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import datajoint as dj
 import numpy as np
 import pytest
 from support.sessions import full_session, spikes_only
@@ -61,8 +62,9 @@ def test_inputs_change_only_with_what_a_result_uses(database, jobs):
 
     def add_event(name, kind):
         key = {"subject": "rat7", "session": "day1", "event_type": name}
-        nj.EventType.insert1({**key, "source_name": name, "kind": kind, "n_events": 1})
-        nj.Event.insert1({**key, "event": 0, "start": 1.0, "stop": 1.5})
+        # DataJoint's own insert, which leaves the results in place.
+        dj.Table.insert(nj.EventType(), [{**key, "source_name": name, "kind": kind, "n_events": 1}])
+        dj.Table.insert(nj.Event(), [{**key, "event": 0, "start": 1.0, "stop": 1.5}])
 
     add_event("more reward", "event")
     database.connection.query(f"UPDATE {nj.Unit.full_table_name} SET cell_type = 'other', region = 'CA3'")

@@ -167,7 +167,8 @@ def test_check_finds_missing_and_changed_files(database, cli, tmp_path):
         ("changed_file", str(raw[1])),
     ]
     notes = " ".join(found["notes"])
-    assert "'nas' were not checked" in notes and "Source files are gone" in notes and "offline" in notes
+    assert "'nas' were not checked" in notes and "Source files are gone" in notes
+    assert [one["path"] for one in found["offline"]] == [str(raw[0])]
 
 
 def test_check_finds_schema_drift_and_edited_parameters(new_database, cli):
