@@ -106,6 +106,13 @@ def test_labels_saved_with_a_stale_table_go_with_it(tmp_path):
     assert labels(output) == {"0": "good", "1": "good"} and noted(output, "cluster_group.tsv", "earlier")
 
 
+def test_cluster_info_gives_labels_only_where_cluster_group_has_none(tmp_path):
+    write(tmp_path, info="id group;0 noise")
+    assert labels(phy.read_sorting(tmp_path, 1000)) == {"1": "good"}
+    write(tmp_path, group="cluster_id KSLabel;0 good;1 good;2 mua")
+    assert labels(phy.read_sorting(tmp_path, 1000)) == {"0": "good", "1": "good"}
+
+
 def test_decimal_commas_are_numbers(tmp_path):
     output = phy.read_sorting(write(tmp_path, depth="cluster_id depth;0 20,5;1 a,b"), 1000)
     assert [unit.properties["depth"] for unit in output.units] == [20.5, "a,b"]

@@ -122,7 +122,8 @@ def labels_of(tables: dict[str, Table], clusters: list[int], notes: list[str]) -
         found = ((_column(tables.get(name, {}), column), name) for name in names)
         return next((pair for pair in found if pair[0]), ({}, ""))
 
-    by_hand, curated = first("group", *_CURATED, INFO)
+    # Phy saves cluster_info.tsv along with cluster_group.tsv, which is thus never the older of the two.
+    by_hand, curated = first("group", *([name for name in _CURATED if tables.get(name)] or [INFO]))
     # Kilosort writes its own labels to cluster_group.tsv too, and people edit that copy.
     automatic, sorted_by = first("kslabel", *_CURATED, _AUTOMATIC, INFO)
     rest = [cluster for cluster in clusters if cluster not in by_hand]
