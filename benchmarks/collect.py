@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import ctypes
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +16,7 @@ from neurojoint.database.writing import writing
 from neurojoint.simulate import nwb
 from neurojoint.simulate.experiment import simulate
 
-N_SESSIONS, N_UNITS, REPEATS = 50, 100, 9
+N_SESSIONS, N_UNITS, REPEATS = 50, 100, 7
 ARRAYS = ("maps", "occupancy", "field_numbers")  # what the result holds
 
 
@@ -43,6 +45,10 @@ def read() -> list[list[np.ndarray]]:
     return [[row[name].load() for name in ARRAYS] for row in (nj.RateMap & {"params": "default"}).to_dicts()]
 
 
+def read_and_join() -> list[np.ndarray]:
+    return [np.concatenate(arrays) for arrays in zip(*read(), strict=True)]
+
+
 def collect() -> object:
     return nj.Unit.collect("RateMap")
 
@@ -53,17 +59,23 @@ def main() -> None:
         fill(folder)
         maps = collect()
         assert maps.shape[0] == N_SESSIONS * N_UNITS
-        np.testing.assert_array_equal(maps, np.concatenate([arrays[0] for arrays in read()]))
-        seconds: dict[object, list[tuple[float, float]]] = {collect: [], read: []}
-        for _ in range(REPEATS):  # in turn, so that a busy machine slows both
-            for job, times in seconds.items():
-                wall, cpu = time.perf_counter(), time.process_time()
-                job()
-                times.append((time.perf_counter() - wall, time.process_time() - cpu))
-        ours, theirs = (np.min(times, axis=0) for times in seconds.values())
-        for index, clock in enumerate(("elapsed", "CPU time of Python")):
-            job = f"{maps.shape[0]:,} maps of {maps.shape[1]} x {maps.shape[2]}, {clock}"
-            report(job, ours[index], "fetching and reading their arrays", theirs[index], "at most 3x")
+        np.testing.assert_array_equal(maps, read_and_join()[0])
+        job = f"`collect` of {maps.shape[0]:,} maps of {maps.shape[1]} x {maps.shape[2]}, CPU time"
+        ours, reading, joining = np.median(
+            [[cpu_time(one) for one in (collect, read, read_and_join)] for _ in range(REPEATS)], axis=0
+        )
+        report(job, ours, "fetching and reading the arrays", reading, "at most 3x")
+        report(job, ours, "that, and `np.concatenate`", joining, "")
+
+
+def cpu_time(job: Callable[[], object]) -> float:
+    """Of this process, which a busy machine changes little. Freed memory goes back to the system first, or a
+    job's time would depend on how much of it the job before had left."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
+    started = time.process_time()
+    job()
+    return time.process_time() - started
 
 
 if __name__ == "__main__":

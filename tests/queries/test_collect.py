@@ -1,5 +1,6 @@
 """Sessions that differ, as one array or one folder."""
 
+import datajoint as dj
 import numpy as np
 import pynwb
 import pytest
@@ -47,6 +48,8 @@ def test_sessions_with_other_grids_and_trial_counts(database):
         assert own.shape == cell.shape
         for found, expected in ((cell, own), (cell.x_of_cell, own.x), (cell.occupancy, own.occupancy)):
             assert_array_equal(found, expected)
+    mixed = (nj.Unit & {"subject": "r1"} & dj.Top(4, ["unit DESC", "session"])).collect("RateMap")
+    assert mixed.identical(maps[[1, 3, 0, 2]])
 
     with pytest.warns(UserWarning, match="2 of the 6"):
         counts = nj.Unit.collect("TrialTensor", trials=nj.Trial.where("correct=true"))
@@ -90,9 +93,7 @@ def test_a_cohort_is_exported_in_dandis_layout(database, cli, tmp_path):
 
 
 def stacked(*arrays):
-    pieces = [
-        Piece(array.expand_dims(unit=[0]), "unit", np.r_[0], np.r_[n]) for n, array in enumerate(arrays)
-    ]
+    pieces = [Piece(array.expand_dims(unit=[0]), "unit", np.r_[n]) for n, array in enumerate(arrays)]
     return stack(pieces, len(arrays))
 
 

@@ -15,7 +15,7 @@ from neurojoint.errors import UsageError, unknown_name
 from neurojoint.queries import narrowing, unit_arrays
 from neurojoint.queries.choosing import NOUNS, Choice
 from neurojoint.queries.counting import counted_with_warning
-from neurojoint.queries.stacking import CELL, Piece, stack
+from neurojoint.queries.stacking import CELL, Piece, Room, stack
 from neurojoint.queries.unit_arrays import Arrays, Row
 from neurojoint.schemas import catalog
 from neurojoint.schemas.derived.base import ResultInputs
@@ -55,8 +55,9 @@ def collect(
             table = _of_sessions(table, params, {one[:2] for one in chosen}, options)
             choices.append(Choice(table, keep_sessions=True))
             arrays = _results(choices[1].plain, axis, options)
-        found = _held(name, axis, set(chosen), _narrowed(name, axis, arrays, choices, trials))
-    return _assembled(name, axis, chosen, found)
+        room = Room(len(chosen))
+        found = _held(name, axis, set(chosen), room, _narrowed(name, axis, arrays, choices, trials))
+    return _assembled(name, axis, chosen, found, room)
 
 
 def _named(what: Any) -> tuple[str, Any]:
@@ -151,8 +152,10 @@ def _narrowed(name: str, axis: str, arrays: Arrays, choices: list[Choice], trial
             yield job, array
 
 
-def _held(name: str, axis: str, chosen: set[tuple], arrays: Arrays) -> list[tuple[xr.DataArray, dict]]:
-    """Each array that has chosen cells, with their places in it. Long arrays keep only those."""
+def _held(
+    name: str, axis: str, chosen: set[tuple], room: Room, arrays: Arrays
+) -> list[tuple[xr.DataArray, list]]:
+    """Each array that has chosen cells, cut down to those, with their keys."""
     found, jobs = [], dict[tuple, Row]()
     for job, array in arrays:
         cells = [
@@ -166,16 +169,15 @@ def _held(name: str, axis: str, chosen: set[tuple], arrays: Arrays) -> list[tupl
                 f"Choose one with {column}=, such as {jobs[twice][column]!r} or {job[column]!r}."
             )
         jobs |= dict.fromkeys(places, job)
-        if 0 < len(places) < len(cells) / 2:
-            array = array.isel({axis: list(places.values())})
-            places = {cell: place for place, cell in enumerate(places)}
         if places:
-            found.append((array, places))
+            array = array if len(places) == len(cells) else array.isel({axis: list(places.values())})
+            room.take(array, axis)
+            found.append((array, list(places)))
     return found
 
 
 def _assembled(
-    name: str, axis: str, chosen: list[tuple], found: list[tuple[xr.DataArray, dict]]
+    name: str, axis: str, chosen: list[tuple], found: list[tuple[xr.DataArray, list]], room: Room
 ) -> xr.DataArray:
     held = {cell for _, places in found for cell in places}
     if len(held) < len(chosen):
@@ -199,9 +201,8 @@ def _assembled(
             stacklevel=5,
         )
     rows = {cell: row for row, cell in enumerate(cell for cell in chosen if cell in held)}
-    pieces = [
-        Piece(array, axis, np.array(list(places.values())), np.array([rows[cell] for cell in places]))
-        for array, places in found
-    ]
+    pieces = [Piece(array, axis, np.array([rows[cell] for cell in places])) for array, places in found]
     keys = zip(("subject", "session", axis), zip(*rows, strict=True), strict=True)
-    return stack(pieces, len(rows)).assign_coords({name: (CELL, np.array(values)) for name, values in keys})
+    return stack(pieces, len(rows), room).assign_coords(
+        {name: (CELL, np.array(values)) for name, values in keys}
+    )

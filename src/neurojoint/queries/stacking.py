@@ -18,11 +18,10 @@ _MOST_GROWTH = 2  # of a common time axis, over the longest session's
 
 @dataclass(frozen=True)
 class Piece:
-    """The cells at `places` along `dim` of one array, which become the `rows` of the whole."""
+    """An array whose cells, along `dim`, become these `rows` of the whole."""
 
     array: xr.DataArray
     dim: str
-    places: np.ndarray
     rows: np.ndarray
 
 
@@ -33,16 +32,58 @@ class _Axis:
     sources: list[np.ndarray] | None = None  # each piece's place for each of these, or -1; else its own order
 
 
-def stack(pieces: Sequence[Piece], n_cells: int) -> xr.DataArray:
+class Room:
+    """Takes the large values of arrays as they come, one after another, so that the memory of each is free for
+    the next. If all turn out alike and in order, `stack` has nothing left to copy."""
+
+    def __init__(self, n_cells: int) -> None:
+        self._n_cells, self._used = n_cells, 0
+        self._blocks: dict[Any, np.ndarray] = {}
+
+    def take(self, array: xr.DataArray, dim: str) -> None:
+        first, self._used = self._used, self._used + array.sizes[dim]
+        for name, variable in {**array.coords.variables, None: array.variable}.items():
+            if variable.ndim < 2 or variable.dims[0] != dim:
+                continue
+            if name not in self._blocks:
+                refuse_too_large(self._n_cells * variable.nbytes // len(variable))
+                self._blocks[name] = np.empty((self._n_cells, *variable.shape[1:]), variable.dtype)
+            place = self._blocks[name][first : self._used]
+            if (place.shape, place.dtype) == (variable.shape, variable.dtype):
+                place[...] = variable.values
+                variable.data = place
+
+    def whole(self, variables: list[Any]) -> np.ndarray | None:
+        """The block that these are the rows of, if they are."""
+        for block in self._blocks.values():
+            if all(one.data.base is block for one in variables):
+                return block[: self._used]
+        return None
+
+
+def stack(pieces: Sequence[Piece], n_cells: int, room: Room | None = None) -> xr.DataArray:
     """What differs between the pieces, be it a coordinate or an attribute, becomes a coordinate by cell."""
     coordinates = [dict(piece.array.coords.variables) for piece in pieces]
     widest = sorted(pieces, key=lambda piece: -piece.array.ndim)
     dims = list(dict.fromkeys(str(dim) for piece in widest for dim in piece.array.dims if dim != piece.dim))
     axes = {dim: _line_up(dim, pieces, [own.get(dim) for own in coordinates]) for dim in dims}
     _warn_of_unlike(pieces, dims)
+    is_in_order = np.array_equal(np.concatenate([piece.rows for piece in pieces]), np.arange(n_cells))
 
     def stacked(variables: list[xr.Variable | None], is_data: bool = False) -> xr.Variable:
-        return _stacked(variables, pieces, axes, n_cells, is_data)
+        present = [one for one in variables if one is not None]
+        units = {one.attrs.get("units") for one in present}
+        attrs = {"units": units.pop()} if len(units) == 1 and all(units) else {}
+        own = [dim for dim in axes if any(dim in one.dims for one in present)]
+        is_alike = len(present) == len(variables) and all(one.dims[1:] == tuple(own) for one in present)
+        whole = room.whole(present) if room and is_in_order and is_alike else None
+        if (
+            whole is None
+            or whole.shape[1:] != tuple(axes[dim].size for dim in own)
+            or any(axes[dim].sources for dim in own)
+        ):
+            whole = _stacked(variables, pieces, {dim: axes[dim] for dim in own}, n_cells, is_data)
+        return xr.Variable((CELL, *own), whole, attrs)
 
     found = {dim: axis.shared for dim, axis in axes.items() if axis.shared is not None}
     for name in dict.fromkeys(name for own in coordinates for name in own if name != pieces[0].dim):
@@ -130,10 +171,10 @@ def _warn_of_unlike(pieces: Sequence[Piece], dims: list[str]) -> None:
 
 def _stacked(
     variables: list[Any], pieces: Sequence[Piece], axes: dict[str, _Axis], n_cells: int, is_data: bool
-) -> xr.Variable:
+) -> np.ndarray:
     """Gaps are NaN; in a coordinate of whole numbers -1, and in one of text empty."""
     present = [one for one in variables if one is not None]
-    dims = [dim for dim in axes if any(dim in one.dims for one in present)]
+    dims = list(axes)
     shape = tuple(axes[dim].size for dim in dims)
     has_gaps = (
         len(present) < len(variables)
@@ -154,15 +195,12 @@ def _stacked(
             [variable.dims.index(dim) for dim in order if dim in variable.dims]
         )
         values = values[tuple(slice(None) if dim in variable.dims else None for dim in order)]
-        if piece.dim in variable.dims:
-            values = values[_as_slice(piece.places)]
         for place, dim in enumerate(dims, 1):
             if sources := axes[dim].sources:
                 values = values.take(sources[number], axis=place).astype(dtype, copy=False)
                 values[(slice(None),) * place + (sources[number] < 0,)] = gap
         whole[(_as_slice(piece.rows), *map(slice, values.shape[1:]))] = values
-    units = {one.attrs.get("units") for one in present}
-    return xr.Variable((CELL, *dims), whole, {"units": units.pop()} if len(units) == 1 and all(units) else {})
+    return whole
 
 
 def _as_slice(places: np.ndarray) -> Any:

@@ -112,4 +112,5 @@ def labelled(row: Row, cells: Row, name: str, units: str, split: bool) -> xr.Dat
         coordinates["field"] = (dims, row["condition_fields"].load())
     coordinates["occupancy"] = (dims, occupancy, {"units": "s"})
     attrs = binned.attributes(row, units, "position", "speed_threshold")
-    return xr.DataArray(values, coordinates, dims, name, attrs)
+    # DataArray's own constructor would copy the coordinates, which are as large as the maps.
+    return xr.Dataset({name: (dims, values, attrs)}, coordinates)[name]
