@@ -33,8 +33,10 @@ class _Axis:
 
 
 class Room:
-    """Takes the large values of arrays as they come, one after another, so that the memory of each is free for
-    the next. If all turn out alike and in order, `stack` has nothing left to copy."""
+    """Takes the large values of arrays as they come, so that the memory of each is free for the next.
+
+    If all turn out alike and in order, `stack` has nothing left to copy.
+    """
 
     def __init__(self, n_cells: int) -> None:
         self._n_cells, self._used = n_cells, 0
