@@ -95,7 +95,8 @@ class Choice:
 
     def refuse_unknown(self, what: str) -> None:
         """Raises for a dictionary that names a property or a score of the cells, which no column holds."""
-        for name in sorted(self._unknown):
+        keys = {name for table in catalog.master_tables() for name in definition_of(table).key}
+        for name in sorted(self._unknown - keys):
             for axis, (table, *_) in AXES.items():
                 if name in _scores(axis) or table.Property & {"name": name}:
                     raise UsageError(

@@ -13,6 +13,7 @@ from neurojoint.database.definitions import master_of
 from neurojoint.database.tables.series import with_row
 from neurojoint.errors import UsageError, unknown_name
 from neurojoint.queries import narrowing, unit_arrays
+from neurojoint.queries.caveats import IncompleteAnswer
 from neurojoint.queries.choosing import NOUNS, Choice
 from neurojoint.queries.counting import counted_with_warning
 from neurojoint.queries.stacking import CELL, Piece, Room, stack
@@ -198,6 +199,7 @@ def _assembled(
         warnings.warn(
             f"{len(chosen) - len(held):,} of the {len(chosen):,} chosen {NOUNS[axis]}s have no {name} and "
             f"were left out ({where}). {why}",
+            IncompleteAnswer,
             stacklevel=5,
         )
     rows = {cell: row for row, cell in enumerate(cell for cell in chosen if cell in held)}

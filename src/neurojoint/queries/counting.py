@@ -5,6 +5,7 @@ from collections.abc import Collection
 from typing import Any
 
 from neurojoint.errors import UsageError
+from neurojoint.queries.caveats import IncompleteAnswer
 from neurojoint.schemas.ephys import Sorting, Unit
 from neurojoint.schemas.session import EventType
 
@@ -41,6 +42,7 @@ def counted_with_warning(units: list[Row], *, all_units: bool, warn: bool = True
         warnings.warn(
             f"{len(units) - len(kept):,} of the {len(units):,} chosen units were left out, as noise or of "
             "another sorting. all_units=True keeps them.",
+            IncompleteAnswer,
             stacklevel=4,
         )
     return kept

@@ -1,5 +1,6 @@
 """A restricted table as a DataFrame of names from across the lab."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 from neurojoint.database.definitions import definition_of
 from neurojoint.database.tables.base import Table
 from neurojoint.errors import UsageError
+from neurojoint.queries.caveats import IncompleteAnswer
 from neurojoint.queries.choosing import Choice
 from neurojoint.queries.selection import Selection
 
@@ -37,6 +39,8 @@ def to_frame(query: Any, names: Sequence[str]) -> pd.DataFrame:
         for conditions in _scopes(key, keys)
         for row in Selection(table, conditions, all_units=True).rows(columns)
     }
+    for line in Selection(table, all_units=True, within=query).caveats(names).lines():
+        warnings.warn(line, IncompleteAnswer, stacklevel=4)
     return pd.DataFrame([found[one] for one in keys], columns=columns)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from neurojoint.database.tables.beyond import beyond, carrying
 from neurojoint.errors import UsageError
+from neurojoint.queries.caveats import IncompleteAnswer
 from neurojoint.queries.choosing import AXES, NOUNS, Choice
 
 _ID_COLUMNS = {"unit": "unit_ids", "roi": "rois", "channel": "channels"}
@@ -39,6 +40,7 @@ def narrowed(query: Any, to_xarray: Callable[..., Any], *arguments: Any, **optio
             warnings.warn(
                 f"{len(lacking):,} of the {len(chosen[axis]):,} chosen {NOUNS[axis]}s are not in this "
                 f"{name}: {_listed(lacking)}.",
+                IncompleteAnswer,
                 stacklevel=4,
             )
     return array
