@@ -187,7 +187,7 @@ def test_frames_and_collections_agree_cell_by_cell():
 
 def test_windows_around_events_hold_the_right_samples():
     for signal, axis in ((nj.LFP & {"channel": 3}, "channel"), (nj.Traces & {"roi": 3}, "roi")):
-        cut = (signal & {"trial_type": "Hit"}).around("cue", (-0.5, 1))
+        cut = (signal & nj.Trial.where("correct=true").proj()).around("cue", (-0.5, 1))
         assert cut.dims == ("event", "time", axis) and cut.trial.values.tolist() == [1, 5]
         assert_allclose(cut.time, np.arange(-10, 20) / 20)
         assert_allclose(cut[..., 0], 30 + (np.c_[[23, 71]] + cut.time.values) / 1000, atol=1e-5)
