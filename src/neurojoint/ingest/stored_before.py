@@ -25,6 +25,7 @@ def as_stored(item: Found | InputError, flags: Mapping[str, Any]) -> list[Found 
         return [item]
     added = [one for one in item.companions if SessionSource & {"location": storable(str(one.source.path))}]
     item = dataclasses.replace(item, companions=tuple(one for one in item.companions if one not in added))
+    own: list[Found | InputError]
     try:
         own = _as_stored(item, flags) if item.format in RIGS else [item]
     except InputError as error:
