@@ -116,6 +116,8 @@ def test_spike_phases_are_interpolated_and_kept_away_from_edges(length):
     phase[300] = np.nan
     spikes = np.sort(np.random.default_rng(5).uniform(-1, 6, 5000))
     usable = spikes[intervals.contains(np.array([[0.01, 0.289], [0.311, 0.589], [5.01, 5.389]]), spikes)]
-    found = spike_phases(signal_of(phase, timing), [spikes], [0], 8, edge=10, length=length)[0].statistics()
+    found = spike_phases(signal_of(phase, timing), [spikes], [0], [Phases(8)], edge=10, length=length)[
+        0
+    ].statistics()
     assert found["n_phases"] == len(usable)
     assert found["mean_phase"] == pytest.approx(np.angle(np.exp(2j * np.pi * 200 * usable).sum()))

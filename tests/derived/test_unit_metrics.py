@@ -28,7 +28,8 @@ REFERENCES = {
 def test_the_results_are_those_that_matlab_stored(database, data, cli):
     assert cli("ingest", *(data / "cellexplorer" / name for name in REFERENCES)).status == 0
     nj.add_params("UnitMetrics", "undiscounted", discount=None)
-    nj.UnitMetrics.populate({"params": "default"})
+    nj.add_params("UnitMetrics", "neurojoint-1.0")
+    nj.UnitMetrics.populate([{"params": "default"}, {"params": "neurojoint-1.0"}])
     nj.UnitMetrics.populate({"session": "20160225"})
     rows = (nj.Unit * nj.UnitMetrics & {"params": "default"}).to_dicts()
     assert len(rows) == 6
@@ -44,7 +45,10 @@ def test_the_results_are_those_that_matlab_stored(database, data, cli):
         assert theta_sign * acg["theta_modulation_index"] == pytest.approx(stored["thetaModulationIndex"])
         assert royer_factor * acg["burst_index_royer"] == pytest.approx(stored["burstIndex_Royer2012"])
         assert acg["burst_index_doublets"] == pytest.approx(stored["burstIndex_Doublets"])
-        assert acg["acg_tau_rise"] == pytest.approx(stored["acg_tau_rise"], rel=0.15)
+        assert acg["acg_fit_r2"] >= stored["acg_fit_rsquare"] - 1e-3
+        old = (nj.UnitMetrics & session & {"unit": row["unit"], "params": "neurojoint-1.0"}).fetch1()
+        if params == "default":
+            assert old["acg_tau_rise"] == pytest.approx(stored["acg_tau_rise"], rel=0.15)
         assert row["firing_rate_instability"] == pytest.approx(stored["firingRateInstability"], rel=0.1)
         assert row["trough_to_peak"] == pytest.approx(stored["troughToPeak"], abs=0.011)
         assert row["ab_ratio"] == pytest.approx(stored["ab_ratio"], abs=0.001)

@@ -79,6 +79,12 @@ class Bins:
         return seconds > (self.size - 2 * slack if wholly else slack)
 
 
+def edge_before(start: float, size: float) -> float:
+    """The start of a window, moved back as far as it takes for its bins to have an edge at 0."""
+    steps = -start / size
+    return start if not 0 < steps < 2**52 or abs(steps - round(steps)) < 1e-6 else -math.ceil(steps) * size
+
+
 def count_dtype(trains: Iterable[np.ndarray], bin_size: float) -> np.dtype:
     """The narrowest integers that are sure to hold every count, found without counting."""
     trains = list(trains)

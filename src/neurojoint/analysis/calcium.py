@@ -11,6 +11,7 @@ from neurojoint.analysis.observation import tolerance, with_rounding_margin
 _KNOTS_PER_WINDOW = 4
 _ROUND_SIZES = (0.05, 0.1, 0.2, 0.25, 0.5, 1.0)
 _JITTER = 1.2
+_BRIGHT = 5  # deviations of the noise
 
 
 def frame_period(times: np.ndarray) -> float:
@@ -19,11 +20,34 @@ def frame_period(times: np.ndarray) -> float:
     return float(np.median(steps)) if len(steps) else np.nan
 
 
-def delta_f(traces: np.ndarray, times: np.ndarray, percentile: float, window: float | None) -> np.ndarray:
-    """(F - F0) / F0 of (roi, frame) traces. Where F0 is not above 0 the ratio means nothing, and is NaN."""
+def delta_f(
+    traces: np.ndarray,
+    times: np.ndarray,
+    percentile: float,
+    window: float | None,
+    min_baseline: float | None = None,
+) -> np.ndarray:
+    """(F - F0) / F0 of (roi, frame) traces. Where F0 is not above 0, or above `min_baseline` deviations
+    of the noise, the ratio means nothing, and is NaN."""
     base = baseline(traces, times, percentile, window)
-    base[~(base > 0)] = np.nan
+    base[~(base > (min_baseline * _noise(traces)[:, None] if min_baseline else 0))] = np.nan
     return np.where(np.isfinite(traces), traces / base - 1, np.nan)
+
+
+def _noise(traces: np.ndarray) -> np.ndarray:
+    """Each trace's standard deviation from frame to frame, which its transients do not raise."""
+    if traces.shape[1] < 2:
+        return np.zeros(len(traces))
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(_percentile(np.abs(np.diff(traces, axis=1)), 50)) / (0.6745 * np.sqrt(2))
+
+
+def drop_blank_frames(traces: np.ndarray) -> None:
+    """Makes NaN the exact zeros of traces too bright to reach 0: a closed shutter, or a lost frame."""
+    for roi in np.flatnonzero((traces == 0).any(axis=1)):
+        lit = np.where(traces[roi] == 0, np.nan, traces[roi])[None]
+        if _percentile(lit, 20) > _BRIGHT * _noise(lit) > 0:
+            traces[roi] = lit[0]
 
 
 def baseline(traces: np.ndarray, times: np.ndarray, percentile: float, window: float | None) -> np.ndarray:

@@ -4,15 +4,13 @@ import math
 
 import numpy as np
 
+from neurojoint.analysis import acg_fit
+
 _FINE_RATE = 100_000.0  # Hz, at least, of the upsampled waveform
 _TROUGH_WITHIN = 0.00025  # s of the spike
 _FEWEST_PAIRS = 100
-
-# The start and the bounds of tau_decay, tau_rise, c, d, asymptote, refractory, tau_burst and h; times in ms.
-_START = np.array([20, 1, 30, 2, 0.5, 5, 1.5, 2])
-_LOWEST = np.array([1, 0.1, 0, 0, -30, 0, 0.1, 0])
-_HIGHEST = np.array([500, 50, 500, 15, 50, 20, 5, 100])
-_LAGS_MS = np.arange(1, 101) / 2
+_GOOD_FIT = 0.5  # r2
+_DECISIVE = 4  # variances of the residuals, by which a poor fit must beat the best that gives the other type
 
 
 def waveform_metrics(mean: np.ndarray, rate: float, start: float | None) -> dict[str, float]:
@@ -45,56 +43,53 @@ def waveform_metrics(mean: np.ndarray, rate: float, start: float | None) -> dict
     }
 
 
-def fit_autocorrelogram(narrow: np.ndarray, n_spikes: int) -> dict[str, float]:
-    """Three exponentials fitted to the positive lags of the narrow autocorrelogram."""
+def rates_to_fit(narrow: np.ndarray, n_spikes: int) -> np.ndarray | None:
+    """The positive lags of the narrow autocorrelogram, if they hold enough pairs of spikes."""
+    rates = np.r_[0.0, narrow[102:]]
+    return rates if rates.sum() * n_spikes * 0.0005 >= _FEWEST_PAIRS and np.ptp(rates) else None
+
+
+def fit_thoroughly(rates: np.ndarray, slow_rise: float) -> list[dict[str, float]]:
+    """Of (unit, lag) rates. A poor fit that does as well on either side of `slow_rise` gives only its r2."""
+    found = []
+    for own, values, costs in zip(rates, *acg_fit.fit_both_ways(rates, slow_rise), strict=True):
+        fit = _fitted(own, values[costs.argmin()], costs.min())
+        is_decisive = np.ptp(costs) >= _DECISIVE * costs.min() / (len(own) - values.shape[1])
+        found.append(
+            fit if is_decisive or fit["acg_fit_r2"] >= _GOOD_FIT else {"acg_fit_r2": fit["acg_fit_r2"]}
+        )
+    return found
+
+
+def fit_once(rates: np.ndarray) -> dict[str, float]:
+    """From MATLAB's start alone, which can leave it far from the best fit."""
     from scipy.optimize import least_squares
 
-    rates = np.r_[0.0, narrow[102:]]
-    if rates.sum() * n_spikes * 0.0005 < _FEWEST_PAIRS or not np.ptp(rates):
-        return {}
     fit = least_squares(
-        lambda values: _model(values)[0] - rates,
-        _START,
-        lambda values: _model(values)[1],
-        bounds=(_LOWEST, _HIGHEST),
+        lambda values: acg_fit.model(values[None])[0][0] - rates,
+        acg_fit.START,
+        lambda values: acg_fit.model(values[None])[1][0].T,
+        bounds=(acg_fit.LOWEST, acg_fit.HIGHEST),
         ftol=1e-4,
         xtol=1e-4,
         max_nfev=100,
     )
-    return {
-        "acg_tau_decay": fit.x[0],
-        "acg_tau_rise": fit.x[1],
-        "acg_fit_r2": 1 - 2 * fit.cost / (rates.var() * len(rates)),
-    }
+    return _fitted(rates, fit.x, 2 * fit.cost)
 
 
-def _model(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The curve, and its derivative by each value."""
-    tau_decay, tau_rise, c, d, asymptote, refractory, tau_burst, h = values
-    lag = _LAGS_MS - refractory
-    decay, rise, burst = np.exp(np.minimum(-lag / values[[0, 1, 6], None], 30))
-    curve = c * (decay - d * rise) + h * burst + asymptote
-    slopes = np.array(
-        [
-            c * decay * lag / tau_decay**2,
-            -c * d * rise * lag / tau_rise**2,
-            decay - d * rise,
-            -c * rise,
-            np.ones(len(lag)),
-            c * (decay / tau_decay - d * rise / tau_rise) + h * burst / tau_burst,
-            h * burst * lag / tau_burst**2,
-            burst,
-        ]
-    )
-    return np.maximum(curve, 0), (slopes * (curve > 0)).T
+def _fitted(rates: np.ndarray, values: np.ndarray, squares: float) -> dict[str, float]:
+    r2 = 1 - squares / (rates.var() * len(rates))
+    return {"acg_tau_decay": values[0], "acg_tau_rise": values[1], "acg_fit_r2": r2}
 
 
 def putative_type(
-    trough_to_peak: float | None, tau_rise: float | None, narrow: float, slow: float
+    trough_to_peak: float | None, tau_rise: float | None, narrow: float, slow: float, needs_fit: bool
 ) -> str | None:
-    """None where the measure that would decide is missing."""
+    """None where the measure that would decide is missing. Without `needs_fit`, no tau_rise is fast."""
     if trough_to_peak is None:
         return None
     if trough_to_peak <= narrow + 1e-9:
         return "Narrow Interneuron"
+    if tau_rise is None and needs_fit:
+        return None
     return "Wide Interneuron" if tau_rise is not None and tau_rise > slow else "Pyramidal Cell"

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from neurojoint.analysis.evidence import Evidence
 from neurojoint.analysis.maps import Grid, peak
 
 _LARGEST_SHARE = 0.5  # of the visited bins; a cell that fires nearly everywhere has no field
@@ -16,51 +17,87 @@ class FieldRules:
     min_peak: float
     min_bins: int
     min_dwell: float  # s
+    # The peak over the map's median. The threshold then counts from the median, and patches join across
+    # unvisited bins.
+    min_contrast: float | None = None
+    alpha: float | None = None
 
 
 def find_fields(
-    values: np.ndarray, occupancy: np.ndarray, grid: Grid, rules: FieldRules
+    values: np.ndarray,
+    occupancy: np.ndarray,
+    grid: Grid,
+    rules: FieldRules,
+    may_peak: np.ndarray | bool = True,
+    evidence: Evidence | None = None,
 ) -> tuple[list[dict[str, float]], np.ndarray]:
     """The fields of one map, highest first, and the field of each bin (-1 for none)."""
-    largest = _LARGEST_SHARE * np.count_nonzero(~np.isnan(values))
-    masks = [
-        mask
-        for mask in _patches(values, occupancy, rules)
-        if mask.sum() <= largest and values[mask].max() >= rules.min_peak
-    ]
-    masks.sort(key=lambda mask: -values[mask].max())
+    visited = values[~np.isnan(values)]
+    background = max(float(np.median(visited)), 0) if rules.min_contrast and len(visited) else 0.0
+    lowest_peak = max(background + rules.min_peak, background * (rules.min_contrast or 0))
+    peaks, found = np.where(may_peak, values, np.nan), []
+    for mask in _patches(values, peaks, occupancy, grid, rules, background, lowest_peak):
+        if mask.sum() <= _LARGEST_SHARE * len(visited) and np.fmax.reduce(peaks[mask]) >= lowest_peak:
+            p_value = evidence.p_value(mask) if evidence else np.nan
+            if not p_value > (rules.alpha or 1):
+                found.append((_described(values, peaks, mask, grid) | {"field_p_value": p_value}, mask))
+    found.sort(key=lambda pair: -pair[0]["field_peak"])
     numbers = np.full(values.shape, -1, dtype=np.int32)
-    for number, mask in enumerate(masks):
-        numbers[mask] = number
-    return [_described(number, values, mask, grid) for number, mask in enumerate(masks)], numbers
+    for number, (field, mask) in enumerate(found):
+        numbers[mask] = field["field"] = number
+    return [field for field, _ in found], numbers
 
 
-def _patches(values: np.ndarray, occupancy: np.ndarray, rules: FieldRules) -> list[np.ndarray]:
-    """Bins that touch by a side or a corner. A peak in a patch too slight to be a field sets no threshold:
-    one spike where the animal hardly went would hide the true fields."""
-    from scipy import ndimage
-
-    values = np.nan_to_num(values)
+def _patches(
+    values: np.ndarray,
+    peaks: np.ndarray,
+    occupancy: np.ndarray,
+    grid: Grid,
+    rules: FieldRules,
+    background: float,
+    lowest_peak: float,
+) -> list[np.ndarray]:
+    """A peak in a patch too slight to be a field sets no threshold: one spike where the animal hardly went
+    would hide the true fields."""
+    unvisited = np.isnan(values) if rules.min_contrast else None
+    values, peaks = np.fmax(values, 0), np.fmax(peaks, 0)
     for _ in range(_MAX_STRAY_PEAKS):
-        highest = values.max()
-        if highest <= 0 or highest < rules.min_peak:
+        highest = peaks.max()
+        if highest <= background or highest < lowest_peak:
             break
-        patches, _ = ndimage.label(values >= rules.threshold * highest, np.ones((3,) * values.ndim))
+        level = background + rules.threshold * (highest - background)
+        patches = _connected(values >= level, unvisited, grid.wraps)
         sizes, dwell = np.bincount(patches.ravel()), np.bincount(patches.ravel(), occupancy.ravel())
         solid = (sizes >= rules.min_bins) & (dwell >= rules.min_dwell)
-        if solid[top := patches.flat[values.argmax()]]:
+        if solid[top := patches.flat[peaks.argmax()]]:
             return [patches == patch for patch in np.flatnonzero(solid[1:]) + 1]
-        values[patches == top] = 0
+        values[patches == top] = peaks[patches == top] = 0
     return []
 
 
-def _described(number: int, values: np.ndarray, mask: np.ndarray, grid: Grid) -> dict[str, float]:
+def _connected(mask: np.ndarray, bridges: np.ndarray | None, wraps: bool) -> np.ndarray:
+    """A number above 0 for each patch of bins that touch by a side or a corner, or through `bridges`."""
+    from scipy import ndimage
+
+    joined = mask if bridges is None else mask | bridges & ndimage.maximum_filter(mask, 3, mode="constant")
+    patches, _ = ndimage.label(joined, np.ones((3,) * mask.ndim))
+    ends = patches.reshape(len(patches), -1)
+    for column in np.flatnonzero(ends[0] * ends[-1]) if wraps else ():
+        patches[patches == ends[-1, column]] = ends[0, column]
+    return patches * mask
+
+
+def _described(values: np.ndarray, peaks: np.ndarray, mask: np.ndarray, grid: Grid) -> dict[str, float]:
     """The centre is weighted by the map. The size is a length or an area."""
-    weights, where = values[mask], np.nonzero(mask)
-    center = [float(weights @ axis[at] / weights.sum()) for axis, at in zip(grid.centers, where, strict=True)]
-    highest, peak_at = peak(np.where(mask, values, np.nan), grid)
+    weights = values[mask] / values[mask].sum()
+    places = [axis[at] for axis, at in zip(grid.centers, np.nonzero(mask), strict=True)]
+    center = [float(weights @ axis) for axis in places]
+    highest, peak_at = peak(np.where(mask, peaks, np.nan), grid)
+    if grid.wraps and mask[0].any() and mask[-1].any():
+        first, length = grid.edges[0][0], np.ptp(grid.edges[0])
+        from_peak = (places[0] - peak_at[0] + length / 2) % length - length / 2
+        center[0] = first + (peak_at[0] + weights @ from_peak - first) % length
     return {
-        "field": number,
         "field_peak": highest,
         "field_bins": len(weights),
         "field_size": len(weights) * np.prod([edges[1] - edges[0] for edges in grid.edges]),

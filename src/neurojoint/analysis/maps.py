@@ -9,11 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
-from neurojoint.analysis import intervals, limits
+from neurojoint.analysis import evidence, intervals, limits
 from neurojoint.analysis.observation import Observation, spikes_within, with_rounding_margin
 from neurojoint.analysis.tracking import Track
 
 _MIN_SHIFT_SHARE, _MIN_SHIFT_SECONDS = 0.1, 20.0
+_NARROW = 2 / 3  # of the longer side; a narrower enclosure gets square bins
+_NEARBY = 15  # times the dwell time of a bin that may peak, within the reach of smoothing
+_MAY_LOSE = 0.05  # of the dwell time, to bins that were seen too briefly
 _TOO_FINE = "Use fewer bins, or a narrower range if tracking has stray values."
 
 Range = tuple[float | None, float | None]
@@ -22,12 +25,19 @@ Range = tuple[float | None, float | None]
 @dataclass(frozen=True)
 class Grid:
     edges: list[np.ndarray]  # of each axis
+    wraps: bool = False  # the ends of the first axis meet
 
     @classmethod
     def over(
-        cls, position: np.ndarray, bins: int, ranges: Sequence[Range] = (), bin_width: float | None = None
+        cls,
+        position: np.ndarray,
+        bins: int,
+        ranges: Sequence[Range] = (),
+        bin_width: float | None = None,
+        square: bool = False,
     ) -> Grid:
-        """A limit that is None is the position's own. `bin_width` takes the place of `bins`."""
+        """A limit that is None is the position's own. `bin_width` takes the place of `bins`. With `square`,
+        the short side of a narrow enclosure gets fewer bins."""
         tracked = position[np.isfinite(position).all(axis=1)]
         spans = [
             _span(values, *(ranges[n] if ranges else (None, None))) for n, values in enumerate(tracked.T)
@@ -35,7 +45,9 @@ class Grid:
         counts = [(high - low) / bin_width if bin_width else bins for low, high in spans]
         limits.check_size(tuple(max(count, 1) for count in counts), 2**22, "A map", _TOO_FINE)
         if bin_width is None:
-            return cls([np.linspace(low, high, bins + 1) for low, high in spans])
+            sides = np.ptp(spans, axis=1) / np.ptp(spans, axis=1).max()
+            counts = [max(round(bins * side), 1) if square and side < _NARROW else bins for side in sides]
+            return cls([np.linspace(*span, int(n) + 1) for span, n in zip(spans, counts, strict=True)])
         edges = []
         for (low, high), count in zip(spans, counts, strict=True):
             edges.append(low + bin_width * np.arange(max(math.ceil(count - 1e-9), 1) + 1))
@@ -81,6 +93,7 @@ class Activity:
     dwell: np.ndarray  # s for which each position sample was observed
     # Given a label below n for each sample, or n for one left out: (member, n) spikes or value x seconds.
     totals: Callable[[np.ndarray, int], np.ndarray]
+    is_count: bool = False
 
 
 def spike_activity(track: Track, trains: Sequence[np.ndarray], observation: Observation) -> list[Activity]:
@@ -91,7 +104,7 @@ def spike_activity(track: Track, trains: Sequence[np.ndarray], observation: Obse
             lookup = track.lookup(labels, n, sum(map(len, kept)))
             return np.array([np.bincount(lookup(train), minlength=n + 1)[:n] for train in kept], np.float64)
 
-        return Activity(members, track.dwell_within(spans), totals)
+        return Activity(members, track.dwell_within(spans), totals, is_count=True)
 
     return [of_group(observation.members(group), spans) for group, spans in enumerate(observation.spans)]
 
@@ -126,6 +139,8 @@ class Maps:
     mean: np.ndarray  # over the visited bins, unsmoothed
     stability: np.ndarray
     p_value: np.ndarray
+    may_peak: np.ndarray  # (cell, x[, y]): seen for long enough
+    evidence: list[evidence.Evidence | None]  # of each cell, if asked for
 
 
 @dataclass(frozen=True)
@@ -134,15 +149,20 @@ class Mapper:
     places: np.ndarray  # the bin of each position sample; grid.size for one that is left out
     smooth: float = 0.0  # in bins
     min_occupancy: float = 0.0
+    peak_min_dwell: float = 0.0
+    with_evidence: bool = False
 
     def maps(self, groups: Sequence[Activity], shuffles: int = 0, seed: int = 0) -> Maps:
         n_cells, size = sum(len(group.members) for group in groups), self.grid.size
         limits.check_size((n_cells, *self.grid.shape), limits.IN_MEMORY // 8, "The maps", _TOO_FINE)
         values, occupancy = np.empty((2, n_cells, size))
         mean, stability, p_value = np.full((3, n_cells), np.nan)
+        may_peak = np.empty((n_cells, size), bool)
+        weighed: dict[int, evidence.Evidence] = {}
         for group in groups:
             cells = group.members
-            used = np.flatnonzero((self.places < size) & (group.dwell > 0))
+            counted, may_peak[cells] = self._well_seen(np.bincount(self.places, group.dwell, size + 1)[:-1])
+            used = np.flatnonzero(np.r_[counted, False][self.places] & (group.dwell > 0))
             elapsed = np.cumsum(group.dwell[used])
             # One pass serves the whole map and its halves: the later half has bins of its own.
             labels = np.full(len(self.places), 2 * size)
@@ -154,11 +174,60 @@ class Mapper:
             if (visited := self._visited(dwell)).any():
                 mean[cells] = whole @ visited / dwell[visited].sum()
                 stability[cells] = _correlation(*(self._divided(totals[:, n], seconds[n]) for n in (0, 1)))
+                if self.with_evidence:
+                    weighed |= self._evidence(group, used[visited[self.places[used]]], whole, values[cells])
                 if shuffles and len(used) > 1:
                     score = information(values[cells], dwell)
                     p_value[cells] = self._shuffle_test(group, used, score, shuffles, seed)
         shape = (n_cells, *self.grid.shape)
-        return Maps(values.reshape(shape), occupancy.reshape(shape), mean, stability, p_value)
+        found = list(map(weighed.get, range(n_cells)))
+        return Maps(
+            values.reshape(shape),
+            occupancy.reshape(shape),
+            mean,
+            stability,
+            p_value,
+            may_peak.reshape(shape),
+            found,
+        )
+
+    def _well_seen(self, seconds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The bins that count, and those in which a map may peak."""
+        everywhere, visited = np.ones(len(seconds), bool), self._visited(seconds)
+        if not (self.peak_min_dwell and visited.any()):
+            return everywhere, everywhere
+        own = seconds * visited * (1 + 1e-6)
+        nearby = self._smoothed(own)[0] if self.smooth >= 1 else own * _NEARBY
+        usual, usual_nearby = (
+            np.quantile(one, 0.5, weights=own, method="inverted_cdf") for one in (own, nearby)
+        )
+        # In a session that is short for its grid, the full demands would leave too little of the map.
+        long_enough = own >= min(self.peak_min_dwell, usual)
+        may_peak = long_enough & (nearby >= min(_NEARBY * self.peak_min_dwell, usual_nearby / 4))
+        affordable = (one for one in (may_peak, long_enough) if own[~one].sum() <= _MAY_LOSE * own.sum())
+        return next(affordable, everywhere) | ~visited, may_peak
+
+    def _evidence(
+        self, group: Activity, used: np.ndarray, totals: np.ndarray, values: np.ndarray
+    ) -> dict[int, evidence.Evidence]:
+        from scipy import sparse
+
+        dwell = group.dwell[used]
+        blocks = ((np.cumsum(dwell) - dwell / 2) / evidence.BLOCK).astype(np.intp)
+        n_blocks, shape = int(blocks[-1]) + 1, self.grid.shape
+        labels = np.full(len(self.places), n_blocks)
+        labels[used] = blocks
+        visits = sparse.csr_array((dwell, (blocks, self.places[used])), (n_blocks, self.grid.size))
+        mapped = (visits @ np.nan_to_num(values).T).T
+        cumulants = evidence.unsteadiness(group.totals(labels, n_blocks), visits.sum(axis=1), mapped)
+        seconds = visits.sum(axis=0).reshape(shape)
+        blur = math.prod(min(max(2 * math.sqrt(math.pi) * self.smooth, 1), length) for length in shape)
+        return {
+            cell: evidence.Evidence(
+                own.reshape(shape) * (seconds > 0), seconds, moments, group.is_count, blur
+            )
+            for cell, own, moments in zip(group.members.tolist(), totals, cumulants, strict=True)
+        }
 
     def _visited(self, seconds: np.ndarray) -> np.ndarray:
         return (seconds > 0) & (seconds >= self.min_occupancy * (1 - 1e-6))
@@ -172,7 +241,8 @@ class Mapper:
     def _smoothed(self, flat: np.ndarray) -> np.ndarray:
         maps = flat.reshape(-1, *self.grid.shape)
         for axis in range(1, maps.ndim):
-            maps = _blurred(maps.swapaxes(axis, -1), self.smooth).swapaxes(axis, -1)
+            blur = _blurred_around if self.grid.wraps and axis == 1 else _blurred
+            maps = blur(maps.swapaxes(axis, -1), self.smooth).swapaxes(axis, -1)
         return maps.reshape(-1, self.grid.size)
 
     def _shuffle_test(
@@ -205,6 +275,13 @@ def _blurred(maps: np.ndarray, sigma: float, block: int = 256) -> np.ndarray:
             apart <= radius, np.exp(-0.5 * (apart / sigma) ** 2), 0
         )
     return blurred.reshape(maps.shape)
+
+
+def _blurred_around(maps: np.ndarray, sigma: float) -> np.ndarray:
+    length = maps.shape[-1]
+    radius = min(int(4 * sigma + 0.5), length)
+    padded = maps.take(np.arange(-radius, length + radius), axis=-1, mode="wrap")
+    return _blurred(padded, sigma)[..., radius : radius + length]
 
 
 def _correlation(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -9,29 +9,21 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from neurojoint.analysis import calcium, fields, intervals, maps, tracking
+from neurojoint.analysis.layout import Layout, Path, lay_out
 from neurojoint.analysis.observation import Observation
 
 Named = dict[str, Any]
 Conditions = dict[Any, np.ndarray] | None
-_DIRECTIONS = {"increasing": 1, "decreasing": -1}
-_AUTOMATIC_CM_PER_S, _AUTOMATIC_SHARE_PER_S = 2.0, 0.02
-
-
-class Path(NamedTuple):
-    times: np.ndarray  # in any order
-    position: np.ndarray  # (sample, dimension)
-    unit: str
 
 
 @dataclass(frozen=True)
 class ScoredMaps:
-    grid: maps.Grid
-    speed_threshold: float
+    layout: Layout
     values: np.ndarray  # (cell, x[, y]); NaN in unvisited bins
     occupancy: np.ndarray  # (cell, x[, y]) in s, unsmoothed
     field_numbers: np.ndarray  # (cell, x[, y]): the field of each bin; -1 for none
@@ -79,33 +71,27 @@ def map_traces(
 def _map(
     activity: Callable, quantity: str, path: Path, params: Named, selected: np.ndarray, conditions: Conditions
 ) -> ScoredMaps:
-    order = np.argsort(path.times, kind="stable")
-    track = tracking.Track.of(
-        path.times[order], _on_axes(path.position[order], params["axes"]), params["max_gap"]
-    )
-    ranges = [(params[f"{axis}_min"], params[f"{axis}_max"]) for axis in "xy"]
-    grid = maps.Grid.over(track.position, params["bins"], ranges, params["bin_width"])
-    places, threshold = grid.locate(track.position), _speed_threshold(params, path.unit, track)
-    if threshold:
-        places[~(np.linalg.norm(track.velocity(), axis=1) >= threshold * (1 - 1e-9))] = grid.size
+    layout = lay_out(path, params)
+    grid = layout.grid
     if params["direction"]:
-        selected = intervals.intersect(selected, _directions(track)[params["direction"]])
-    mapper = maps.Mapper(grid, places, params["smooth"], params["min_occupancy"])
-    rules = fields.FieldRules(
-        *(params[f"field_{n}"] for n in ("threshold", "min_peak", "min_bins", "min_dwell"))
-    )
+        selected = intervals.intersect(selected, layout.directions()[params["direction"]])
+    filters = params["smooth"], params["min_occupancy"], params["peak_min_dwell"] or 0
+    mapper = maps.Mapper(grid, layout.places(), *filters, with_evidence=bool(params["field_alpha"]))
+    rules = fields.FieldRules(**{rule: params[f"field_{rule}"] for rule in fields.FieldRules.__annotations__})
 
     def scored(spans: np.ndarray, shuffles: int) -> ScoredMaps:
-        made = mapper.maps(activity(track, spans), shuffles, params["seed"])
-        cells = zip(made.values, made.occupancy, strict=True)
-        found, numbers = zip(*(fields.find_fields(*cell, grid, rules) for cell in cells), strict=True)
+        made = mapper.maps(activity(layout.track, spans), shuffles, params["seed"])
+        cells = zip(made.values, made.occupancy, made.may_peak, made.evidence, strict=True)
+        found, numbers = zip(
+            *(fields.find_fields(*one[:2], grid, rules, *one[2:]) for one in cells), strict=True
+        )
         numbered = np.array(numbers, np.min_scalar_type(-1 - max(map(len, found))))
         scores = _scores(made, grid, list(found), quantity)
-        return ScoredMaps(grid, threshold, made.values, made.occupancy, numbered, scores, list(found))
+        return ScoredMaps(layout, made.values, made.occupancy, numbered, scores, list(found))
 
     whole = scored(selected, params["shuffles"])
     if params["split_by"] == "direction":
-        conditions = _directions(track)
+        conditions = layout.directions()
     if conditions is None:
         return whole
     # Rotating a single pass through a field only moves the field.
@@ -131,25 +117,7 @@ def _scores(made: maps.Maps, grid: maps.Grid, found: list[list[Named]], quantity
             "n_fields": len(found[cell]),
             "p_value": made.p_value[cell],
         }
-        for cell, (highest, where) in enumerate(maps.peak(one, grid) for one in values)
+        for cell, (highest, where) in enumerate(
+            maps.peak(one, grid) for one in np.where(made.may_peak, values, np.nan)
+        )
     ]
-
-
-def _on_axes(position: np.ndarray, axes: str | None) -> np.ndarray:
-    if axes == "linear":
-        return tracking.along_main_axis(position[:, :2])
-    return position[:, {"x": slice(0, 1), "y": slice(1, 2)}.get(axes or "xy", slice(0, 2))]
-
-
-def _speed_threshold(params: dict[str, Any], unit: str, track: tracking.Track) -> float:
-    if params["min_speed"] is not None:
-        return params["min_speed"]
-    if unit == "cm":
-        return _AUTOMATIC_CM_PER_S
-    tracked = track.position[~np.isnan(track.position[:, 0])]
-    return _AUTOMATIC_SHARE_PER_S * float(np.ptp(tracked, axis=0).max()) if len(tracked) else 0.0
-
-
-def _directions(track: tracking.Track) -> dict[Any, np.ndarray]:
-    heading = np.sign(track.velocity()[:, 0])
-    return {name: track.intervals_of(heading == sign) for name, sign in _DIRECTIONS.items()}

@@ -1,6 +1,5 @@
 """Measures of one spike train, as CellExplorer defines them. Where one has no value it is NaN."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -115,15 +114,25 @@ def _pairs_below(train: np.ndarray, lag: float) -> int:
     return int(train.searchsorted(train + lag).sum()) - len(train) * (len(train) + 1) // 2
 
 
-def acg_metrics(wide: np.ndarray, narrow: np.ndarray) -> dict[str, float]:
-    def wide_mean(first_ms: int, last_ms: int) -> float:
-        return wide[500 + first_ms : 501 + last_ms].mean()
+def acg_metrics(wide: np.ndarray, narrow: np.ndarray, least_hertz: float = 0) -> dict[str, float]:
+    """An index whose bins sum to less than `least_hertz` over milliseconds has no value."""
 
-    peak, trough = wide_mean(100, 140), wide_mean(50, 70)
+    def wide_part(first_ms: int, last_ms: int) -> np.ndarray:
+        return wide[500 + first_ms : 501 + last_ms]
+
+    peak, trough, late, after = wide_part(100, 140), wide_part(50, 70), wide_part(200, 300), narrow[116:124]
+    indices = {
+        "theta_modulation_index": (
+            peak.mean() - trough.mean(),
+            peak.mean() + trough.mean(),
+            peak.sum() + trough.sum(),
+        ),
+        "burst_index_royer": (wide_part(3, 5).mean(), late.mean(), late.sum()),
+        "burst_index_doublets": (narrow[105:117].max(), after.mean(), narrow[105:124].sum() / 2),
+    }
     return {
-        "theta_modulation_index": _ratio(peak - trough, peak + trough),
-        "burst_index_royer": _ratio(wide_mean(3, 5), wide_mean(200, 300)),
-        "burst_index_doublets": _ratio(narrow[105:117].max(), narrow[116:124].mean()),
+        name: _ratio(above, below) if behind >= least_hertz * (1 - 1e-9) else np.nan
+        for name, (above, below, behind) in indices.items()
     }
 
 
@@ -138,21 +147,37 @@ def measure_units(
     selected: np.ndarray,
     discounted: np.ndarray,
     params: dict[str, Any],
-) -> Iterator[dict[str, Any]]:
+) -> list[dict[str, Any]]:
     """All the measures of each unit within the selected time. A waveform is (mean, rate, start) or None."""
     start, stop = observation.extent()
     stop = max((train[-1] for train in observation.keep(trains) if len(train)), default=stop)
     observation = observation.during(selected)
+    units: list[dict[str, Any]] = []
+    to_fit = {}
     for train, group, waveform in zip(observation.keep(trains), observation.groups, waveforms, strict=True):
         spans = observation.spans[group]
         found = train_metrics(train, spans, discounted, params["refractory_period"])
         found |= drift_metrics(train, spans, start, stop)
         if waveform:
             found |= cell_types.waveform_metrics(*waveform)
+        if len(train := outside(train, discounted)):
+            wide, narrow = autocorrelograms(train)
+            found |= {"acg_wide": wide, "acg_narrow": narrow}
+            found |= acg_metrics(wide, narrow, 1000 * (params["min_pairs"] or 0) / len(train))
+            if (rates := cell_types.rates_to_fit(narrow, len(train))) is not None:
+                to_fit[len(units)] = rates
+        units.append(found)
+    if params["thorough_fit"] and to_fit:
+        fits = cell_types.fit_thoroughly(np.array(list(to_fit.values())), params["slow_rise"])
+    else:
+        fits = list(map(cell_types.fit_once, to_fit.values()))
+    for number, fit in zip(to_fit, fits, strict=True):
+        units[number] |= fit
+    rule = params["narrow_width"], params["slow_rise"], bool(params["thorough_fit"])
+    for found in units:
         measures = found.get("trough_to_peak"), found.get("acg_tau_rise")
-        yield found | {
-            "putative_type": cell_types.putative_type(*measures, params["narrow_width"], params["slow_rise"])
-        }
+        found["putative_type"] = cell_types.putative_type(*measures, *rule)
+    return units
 
 
 def rates_during(trains: list[np.ndarray], observation: Observation) -> list[tuple[float, float]]:
@@ -174,8 +199,4 @@ def train_metrics(
     if seconds:
         columns |= interval_metrics(train, spans, refractory_period)
         columns["firing_rate"] = firing_rate(train, intervals.subtract(spans, discounted))
-    if len(train := outside(train, discounted)):
-        wide, narrow = autocorrelograms(train)
-        columns |= {"acg_wide": wide, "acg_narrow": narrow, **acg_metrics(wide, narrow)}
-        columns |= cell_types.fit_autocorrelogram(narrow, len(train))
     return columns

@@ -21,7 +21,7 @@ def add(
     table: Annotated[str, typer.Argument(metavar="TABLE", help="A computed table.")],
     name: Annotated[str, typer.Argument(metavar="NAME", help="The new set's name.")],
     values: Annotated[
-        list[str] | None, typer.Argument(metavar="KEY=VALUE...", help="Others are as in default.")
+        list[str] | None, typer.Argument(metavar="KEY=VALUE...", help="Others are as in today's default.")
     ] = None,
 ) -> None:
     """Add a parameter set. A set never changes once it exists.
@@ -83,3 +83,5 @@ def list_sets(
         print()
         for name, column in tables[0].parameters.parameter_columns().items():
             print(f"  {name:18}  {column.comment}")
+        for name in tables[0].parameters.earlier_names if tables[0].parameters.earlier else ():
+            print(f"\n`neurojoint params add {tables[0].__name__} {name}` adds the set of that name.")

@@ -198,6 +198,8 @@ def status(as_json: AsJson = False) -> None:
         print(f"\n{count(len(state['outdated']), 'outdated result')}; `populate --renew` makes them again")
     for line in outdated_lines(state["outdated"]):
         print(printable(f"  {line}"))
+    for note in state["notes"]:
+        print(f"\n{printable(note)}")
     if state["errors"]:
         print(f"\n{count(len(state['errors']), 'error')}; {_RETRY}")
     for entry in state["errors"]:

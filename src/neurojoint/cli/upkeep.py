@@ -188,12 +188,15 @@ def migrate(
 
 
 def _tell_outdated() -> None:
+    from neurojoint.lab import defaults
     from neurojoint.populate.status import outdated_entries
 
     for line in (lines := outdated_lines(outdated_entries())):
         say(f"Outdated: {line}")
     if lines:
         say("These results stay as they are until you run `neurojoint populate --renew`.")
+    for note in defaults.notes():
+        say(note)
 
 
 def _open_any_version(*, create: bool = False) -> Connection:

@@ -52,6 +52,20 @@ def _drop_lfp_queue(connection: Connection) -> None:
 
 
 _OF_UNITS = ("BinnedSpikes", "TrialTensor", "RateMap", "PSTH", "TrialPSTH", "PhaseLocking")
+_OF_MAPS = "clean_tracking fit_grid peak_min_dwell field_min_contrast field_alpha"
+_OF_NEW_METHODS = {
+    **dict.fromkeys(("RateMapParams", "TraceMapParams"), _OF_MAPS),
+    **dict.fromkeys(("RateMap", "TraceMap"), "rejected_duration x_wraps"),
+    **dict.fromkeys(("RateMap.Field", "TraceMap.Field"), "field_p_value"),
+    **dict.fromkeys(("PSTHParams", "TrialPSTHParams"), "edge_at_zero"),
+    "RipplesParams": "robust_baseline min_band_ratio needs_stillness max_speed screen_channels",
+    "Ripples": "stillness_by checked_channel",
+    "LFPBandParams": "screen_channels",
+    "PhaseLockingParams": "even_phases test_block",
+    "LFPSpectrumParams": "artefact_ratio",
+    "UnitMetricsParams": "thorough_fit min_pairs",
+    "DeltaFParams": "min_baseline skip_blank",
+}
 
 MIGRATIONS: tuple[Migration, ...] = (
     Migration(
@@ -68,6 +82,7 @@ MIGRATIONS: tuple[Migration, ...] = (
             *(add_columns(2, table, "unit_ids") for table in _OF_UNITS),
             *(add_columns(2, table, "trial_ids") for table in ("TrialTensor", "TraceTensor")),
             *(add_columns(2, f"{table}Params", "from_sorting") for table in (*_OF_UNITS, "UnitMetrics")),
+            *(add_columns(2, table, *names.split()) for table, names in _OF_NEW_METHODS.items()),
         ),
     ),
 )

@@ -8,7 +8,7 @@ from packaging.version import InvalidVersion, Version
 
 from neurojoint.database import roles
 from neurojoint.database.definitions import definition_of, parts_of
-from neurojoint.lab import results
+from neurojoint.lab import defaults, results
 from neurojoint.lab.changes import Outcome, changing
 from neurojoint.lab.results import Job
 from neurojoint.schemas import catalog
@@ -30,8 +30,15 @@ _LABELLED_BY = {
 
 
 def outdated(restriction: Row | None = None) -> list[tuple[Job, str]]:
-    """Those that a corrected method made, and those that had to stay when their inputs changed."""
-    restriction, found = restriction or {}, []
+    """Those that an old `default` or a corrected method made, and those that had to stay when their inputs
+    changed."""
+    found = defaults.outdated_by_default(restriction or {}) + _one_by_one(restriction or {})
+    return list({job.name(with_session=True): (job, reason) for job, reason in found}.values())
+
+
+def _one_by_one(restriction: Row) -> list[tuple[Job, str]]:
+    """Those that can be renewed each by itself."""
+    found = []
     for table in catalog.computed_tables():
         for stored, reason in _corrections(table):
             found += [
@@ -43,7 +50,7 @@ def outdated(restriction: Row | None = None) -> list[tuple[Job, str]]:
     for (subject, session, table), reasons in marked.items():
         jobs = results.stored_jobs({"subject": subject, "session": session}, [catalog.find_table(table)])
         found += [(job, reasons[name]) for job in jobs if (name := job.record_key["job"]) in reasons]
-    return list({job.name(with_session=True): (job, reason) for job, reason in found}.values())
+    return found
 
 
 def _corrections(table: Any) -> Iterator[tuple[str, str]]:
@@ -64,7 +71,9 @@ def remove_outdated(restriction: Row, tables: list[Any]) -> Outcome:
     """Also those whose inputs were changed in plain SQL, which only comparing them all can find."""
     roles.require_role(Session().connection, roles.MEMBER, "renew results")
     outcome, by_session = Outcome(), defaultdict(list)
-    for job, reason in outdated(restriction):
+    for table in (one for one in defaults.superseded() if one in tables):
+        defaults.replace(table, restriction, outcome)
+    for job, reason in _one_by_one(restriction):
         by_session[job.key["subject"], job.key["session"]].append((job, reason))
     for key in (Session & restriction).keys():  # noqa: SIM118
         due = [

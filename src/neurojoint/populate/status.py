@@ -3,7 +3,7 @@
 import datetime
 from typing import Any
 
-from neurojoint.lab import activation, outdated
+from neurojoint.lab import activation, defaults, outdated
 from neurojoint.populate import own_jobs
 from neurojoint.populate.jobs import Holder, JobQueue, Survey
 from neurojoint.populate.presence import live_workers
@@ -36,6 +36,7 @@ def queue_status(*, with_modules: bool = False) -> dict[str, Any]:
         "errors": [entry for queue, survey in surveys for entry in error_entries(queue, survey)],
         "outdated": outdated_entries(),
         "module_errors": module_errors(scope, surveys),
+        "notes": defaults.notes(),
     }
 
 
@@ -52,7 +53,8 @@ def outdated_entries() -> list[dict[str, Any]]:
 def empty_status() -> dict[str, Any]:
     """That of a database which has yet to be begun."""
     tables = [_counts(name, Survey()) for name in Scope.of().tables]
-    return {"sessions": 0, "tables": tables, "workers": [], "errors": [], "outdated": [], "module_errors": []}
+    lists = ("workers", "errors", "outdated", "module_errors", "notes")
+    return {"sessions": 0, "tables": tables, **{name: [] for name in lists}}
 
 
 def error_entries(queue: JobQueue, survey: Survey) -> list[dict[str, Any]]:

@@ -20,6 +20,15 @@ _BOOKKEEPING = ("params", "params_hash", "created_by")
 
 class ParameterTable(Manual):
     default: ClassVar[dict[str, Any]]  # the set named "default"
+    # Where the first release's default differs. A parameter added since is null there, for the old method.
+    earlier: ClassVar[dict[str, Any]] = {}
+    earlier_names: ClassVar[tuple[str, ...]] = ("neurojoint-1.0",)  # sets of these names start from it
+    improvement: ClassVar[str] = "today's values"  # what it lacks
+
+    @classmethod
+    def defaults_for(cls, values: dict[str, Any]) -> dict[str, Any]:
+        """Those defaults that follow from other values."""
+        return {}
 
     @classmethod
     def check(cls, values: dict[str, Any]) -> None:
@@ -41,13 +50,13 @@ class ParameterTable(Manual):
         columns = cls.parameter_columns()
         if unknown := changes.keys() - columns.keys():
             raise unknown_name("parameter", min(unknown), columns)
-        values = {
-            key: _typed(columns[key], value)
-            for key, value in (dict.fromkeys(columns) | cls.default | changes).items()
-        }
+        is_new = not cls & {"params": name}
+        # A call that made its set under the first release finds that set again.
+        values = cls._completed(cls.earlier | changes)
+        if name not in cls.earlier_names and (is_new or cls.values(name) != values):
+            values = cls._completed(cls.defaults_for(cls._completed(changes)) | changes)
         cls.check(values)
         connection = cls().connection
-        is_new = not cls & {"params": name}
         if is_new:
             row = (name, _hash(values), connection.login_name(), *(values[key] for key in columns))
             # Skipping duplicates takes the right to update on MySQL, which members lack here.
@@ -72,6 +81,34 @@ class ParameterTable(Manual):
                 "Undo the edit, and add a new set instead."
             )
         return values
+
+    @classmethod
+    def _completed(cls, changes: dict[str, Any]) -> dict[str, Any]:
+        values = cls.default | changes
+        return {name: _typed(column, values.get(name)) for name, column in cls.parameter_columns().items()}
+
+    @classmethod
+    def todays_default_row(cls) -> dict[str, Any]:
+        values = cls._completed({})
+        return values | {"params_hash": _hash(values), "created_by": cls().connection.login_name()}
+
+    @classmethod
+    def is_default_superseded(cls) -> bool:
+        """Whether the stored `default` is that of an earlier release."""
+        sql = f"SELECT 1 FROM {cls.full_table_name} WHERE params = 'default' AND params_hash <> %s"
+        return bool(cls().connection.query(sql, (_hash(cls._completed({})),)).fetchall())
+
+    @classmethod
+    def sets_with_old_method(cls) -> list[str]:
+        """Users' sets with none of the newer parameters, where the same call would now give them some."""
+        newer = [name for name, value in cls.earlier.items() if value is None]
+        return [
+            row["params"]
+            for row in (cls().to_dicts() if newer else ())
+            if row["params"] not in ("default", *cls.earlier_names)
+            and all(row[name] is None for name in newer)
+            and any((cls.default | cls.defaults_for(row)).get(name) for name in newer)
+        ]
 
     def insert(self, *_: Any, **__: Any) -> None:
         raise UsageError("Add a parameter set with neurojoint.add_params(), which checks it.")

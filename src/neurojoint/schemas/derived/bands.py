@@ -17,10 +17,10 @@ from neurojoint.database.writing import Write
 from neurojoint.errors import unknown_name
 from neurojoint.schemas import ephys  # noqa: F401
 from neurojoint.schemas.derived import lfp_inputs, schema
-from neurojoint.schemas.derived.base import Computed
 from neurojoint.schemas.derived.inputs import Key, Row, activity, detected, samples, times
 from neurojoint.schemas.derived.inputs.voltage import Voltage
 from neurojoint.schemas.derived.lfp import LFP  # noqa: F401
+from neurojoint.schemas.derived.renewable import Renewable
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -45,10 +45,14 @@ class LFPBandParams(ParameterTable):
     on_channel = null : int32          # this channel, even if it is tagged Bad; null to choose
     in_region = null  : varchar(255)   # choose only among the channels of this region
     exclude = null    : varchar(1000)  # event types or kinds to leave out: manipulation,invalid
+    screen_channels = null : bool  # pass over broken and popping channels, and choose for each probe
     """
+    earlier = {"screen_channels": None}
+    improvement = "a screening of channels"
     default = dict.fromkeys(("low", "high", "on_channel", "in_region")) | {
         "band": "Theta",
         "filter_order": 3,
+        "screen_channels": True,
         "one_per": "recording",
         "exclude": times.DEFAULT_EXCLUDE,
     }
@@ -76,7 +80,7 @@ def _edge_in_sql(column: str, index: int) -> str:
 
 
 @schema
-class LFPBand(Computed):
+class LFPBand(Renewable):
     definition = """
     # Amplitude and Hilbert phase of the LFP in one band
     -> LFP.proj(lfp_params="params")
@@ -116,12 +120,21 @@ class LFPBand(Computed):
         return {"lfp": lfp, "time": time, "channels": lfp_inputs.candidates(key, lfp, params, params["band"])}
 
     def compute(
-        self, key: Key, params: Row, write: Write, lfp: Voltage, time: np.ndarray, channels: list[Candidate]
+        self,
+        key: Key,
+        params: Row,
+        write: Write,
+        lfp: Voltage,
+        time: np.ndarray,
+        channels: list[Candidate],
+        **_: Any,
     ) -> None:
         low, high = _EDGES[params["band"].lower()] if params["band"] else (params["low"], params["high"])
         band = Band(lfp.rate, low, high, params["filter_order"])
         with lfp.opened([one.channel for one in channels]) as signal:
-            best_first = for_band(signal, channels, band, time, params["one_per"])
+            best_first = for_band(
+                signal, channels, band, time, params["one_per"], bool(params["screen_channels"])
+            )
         chosen = np.sort(best_first)
         amplitudes, phases = (
             write.batch.allocate((lfp.timing.n_samples, len(chosen)), "f4") for _ in range(2)
@@ -184,17 +197,28 @@ class PhaseLockingParams(ParameterTable):
     during = null  : varchar(128)   # only the intervals of this event type; null for all time
     exclude = null : varchar(1000)  # event types or kinds to leave out: manipulation,invalid
     from_sorting = null : varchar(128)  # null for the main one
+    even_phases = null : bool  # allow for a waveform that spends longer in some phases
+    test_block = null : float64  # s whose spikes are one observation in rayleigh_p; null for each spike
     """
-    default = {"bins": 18, "during": None, "exclude": times.DEFAULT_EXCLUDE}
+    earlier = {"even_phases": None, "test_block": None}
+    improvement = "an allowance for uneven phases and for bursts"
+    default = {
+        "bins": 18,
+        "during": None,
+        "exclude": times.DEFAULT_EXCLUDE,
+        "even_phases": True,
+        "test_block": 2.0,
+    }
 
     @classmethod
     def check(cls, values: Row) -> None:
         require(2 <= values["bins"] <= 3600, "bins must be from 2 to 3600")
+        require(values["test_block"] is None or values["test_block"] > 0, "test_block must be above 0")
         times.warn_of_unknown_events(values)
 
 
 @schema
-class PhaseLocking(Computed):
+class PhaseLocking(Renewable):
     definition = """
     # The phases of an LFP band at which a session's units fire
     -> LFPBand.proj(band_params="params")
@@ -218,7 +242,7 @@ class PhaseLocking(Computed):
         mean_phase = null      : float64   # radians from -pi to pi; 0 at the peak
         vector_strength = null : float64   # mean resultant length, from 0 to 1
         ppc = null             : float64   # pairwise phase consistency, which few spikes do not inflate
-        rayleigh_p = null      : float64   # against uniform phases
+        rayleigh_p = null      : float64   # against firing at any moment alike
         """
 
     @property
@@ -235,12 +259,13 @@ class PhaseLocking(Computed):
             (LFPBand & {**key, "params": key["band_params"]}).fetch1(),
             activity.fetch_spikes(key, params),
         )
+        by_probe = bool(LFPBandParams.values(key["band_params"])["screen_channels"])
         return {
             "band": times.timing(band)
             | {name: band[name] for name in ("phase", "channels", "band_low", "band_high")},
             "spikes": dict(zip(spikes.units, spikes.trains, strict=True)),
             "time": times.selected_intervals(key, params),
-            "channels": lfp_inputs.phase_channels(band, spikes.units),
+            "channels": lfp_inputs.phase_channels(band, spikes.units, by_probe),
         }
 
     def compute(
@@ -252,12 +277,20 @@ class PhaseLocking(Computed):
         spikes: dict[int, Any],
         time: np.ndarray,
         channels: list[int],
+        **_: Any,
     ) -> None:
         used, columns = np.unique(channels, return_inverse=True)
         trains, width = [train.load() for train in spikes.values()], band["band_high"] - band["band_low"]
         stored = samples.columns_of(band["channels"].load(), used)
         with samples.stored_signal(band["phase"], series.timing_of(band), stored) as phase:
-            found = lock_units(phase, width, trains, columns.tolist(), time, params["bins"])
+            found = lock_units(
+                phase,
+                width,
+                trains,
+                columns.tolist(),
+                time,
+                *(params[name] for name in ("bins", "even_phases", "test_block")),
+            )
         histograms = np.array([one.histogram for one in found])
         write.add(PhaseLocking, [self.stamped(key, histograms=histograms, unit_ids=list(spikes))])
         for unit, channel, phases in zip(spikes, channels, found, strict=True):

@@ -15,7 +15,6 @@ from neurojoint.database.writing import Write
 from neurojoint.errors import UsageError, unknown_name
 from neurojoint.records import LazyArray
 from neurojoint.schemas.derived import schema
-from neurojoint.schemas.derived.base import Computed
 from neurojoint.schemas.derived.inputs import Key, Row, activity
 from neurojoint.schemas.derived.inputs.traces import (
     TraceSet,
@@ -24,6 +23,7 @@ from neurojoint.schemas.derived.inputs.traces import (
     neuropil_of,
     stored_traces,
 )
+from neurojoint.schemas.derived.renewable import Renewable
 from neurojoint.schemas.imaging import Traces  # noqa: F401
 from neurojoint.schemas.session import (
     Session,  # noqa: F401
@@ -46,8 +46,14 @@ class DeltaFParams(ParameterTable):
     neuropil_factor        : float64       # times the neuropil trace, if there is one, is subtracted
     baseline_percentile    : float64
     baseline_window = null : float64       # s; null for the whole recording
+    min_baseline = null    : float64       # F0 below this many deviations of the noise gives NaN
+    skip_blank = null      : bool          # a frame of exactly 0 in a bright trace is missing
     """
+    earlier = {"min_baseline": None, "skip_blank": None}
+    improvement = "guards against blank frames and a baseline near 0"
     default = {
+        "min_baseline": 1.0,
+        "skip_blank": True,
         "from_traces": None,
         "use_source": True,
         "neuropil_factor": 0.7,
@@ -59,12 +65,13 @@ class DeltaFParams(ParameterTable):
     def check(cls, values: Row) -> None:
         require(0 <= values["neuropil_factor"] <= 2, "neuropil_factor must be from 0 to 2")
         require(0 <= values["baseline_percentile"] <= 100, "baseline_percentile must be from 0 to 100")
+        require((values["min_baseline"] or 0) >= 0, "min_baseline cannot be negative")
         window = values["baseline_window"]
         require(window is None or window >= 1, "baseline_window is in seconds, and at least 1")
 
 
 @schema
-class DeltaF(Computed):
+class DeltaF(Renewable):
     definition = """
     # dF/F of the ROIs of a session
     -> Session
@@ -84,7 +91,7 @@ class DeltaF(Computed):
         ---
         baseline                : enum('running', 'whole', 'source')   # source: served as it is
         neuropil_traces = null  : varchar(128)   # the series that was subtracted
-        n_undefined_rois = null : int32          # that are NaN somewhere because F0 is not above 0
+        n_undefined_rois = null : int32          # that are NaN somewhere because F0 is too low
         dff_rois                : <npy@arrays>
         dff = null              : <npy@arrays>   # (frame, roi); null where the source has it
         """
@@ -102,7 +109,9 @@ class DeltaF(Computed):
         ]
         return {"traces": found, "neuropil": neuropil}
 
-    def compute(self, key: Key, params: Row, write: Write, traces: list[TraceSet], neuropil: list) -> None:
+    def compute(
+        self, key: Key, params: Row, write: Write, traces: list[TraceSet], neuropil: list, **_: Any
+    ) -> None:
         write.add(type(self), [self.stamped(key, n_rois=sum(len(one.rois) for one in traces))])
         for one, around in zip(traces, neuropil, strict=True):
             columns = (
@@ -152,9 +161,13 @@ def _dff_columns(traces: TraceSet, neuropil: TraceSet | None, params: Row, write
     def blocks() -> Iterator[np.ndarray]:
         for part in traces.parts():
             corrected = traces.read(part)
+            if params["skip_blank"]:
+                calcium.drop_blank_frames(corrected)
             if neuropil:
                 calcium.subtract_neuropil(corrected, neuropil.read(part), params["neuropil_factor"])
-            ratios = calcium.delta_f(corrected, times, params["baseline_percentile"], window)
+            ratios = calcium.delta_f(
+                corrected, times, params["baseline_percentile"], window, params["min_baseline"]
+            )
             undefined.update(traces.rois[part][calcium.lacks_baseline(corrected, ratios)])
             yield ratios.T
 

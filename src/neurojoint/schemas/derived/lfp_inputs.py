@@ -4,6 +4,7 @@ from typing import Any
 
 from neurojoint.analysis.channels import Candidate, for_unit
 from neurojoint.database.tables.expressions import restricted
+from neurojoint.records.known_properties import SKIPPED_TAGS
 from neurojoint.schemas.derived.inputs import Key, Row, voltage
 from neurojoint.schemas.derived.inputs.voltage import Voltage
 from neurojoint.schemas.derived.lfp import LFP
@@ -12,6 +13,8 @@ from neurojoint.schemas.session import session_of
 
 # A band-pass needs some room between its upper edge and half the rate.
 RATE_PER_HZ = 2.2
+_SKIPPED = tuple(tag.lower() for tag in SKIPPED_TAGS)
+_NOISE_TAG = "ripplenoise"
 
 
 def lfp_rows() -> Any:
@@ -45,31 +48,47 @@ def has_candidate(also: str = "1 = 1") -> str:
     return holds_channel(f"""({also}) AND (in_region IS NULL OR h.held_region = in_region) AND (
         h.held = on_channel OR on_channel IS NULL AND NOT EXISTS (
             SELECT 1 FROM {Channel.Tag.full_table_name} t
-            WHERE t.subject = h.su AND t.session = h.se AND t.channel = h.held AND LOWER(t.tag) = 'bad'))""")
+            WHERE t.subject = h.su AND t.session = h.se AND t.channel = h.held
+            AND LOWER(t.tag) IN {_SKIPPED}))""")
 
 
 def candidates(key: Key, lfp: Voltage, params: Row, tag: str | None) -> list[Candidate]:
     """The channels that the parameters allow, in order. The lab marks its own choice with `tag`."""
-    tags = {(row["channel"], row["tag"].lower()) for row in (Channel.Tag & session_of(key)).to_dicts()}
     held = set(lfp.channels.tolist()) - {params.get("noise_channel")}
     if params["on_channel"] is None:
-        held = {channel for channel in held if (channel, "bad") not in tags}
+        held = held - _tagged(key, *_SKIPPED)
     else:
         held &= {params["on_channel"]}
+    tagged = _tagged(key, tag := (tag or "").lower())
+    if params["screen_channels"] and tag.endswith("gamma"):
+        tagged = tagged or _tagged(key, "gamma")  # CellExplorer has one tag for all of gamma
     return [
-        Candidate(row["channel"], _group(row), (row["channel"], (tag or "").lower()) in tags)
+        Candidate(row["channel"], _group(row), row["channel"] in tagged)
         for row in (Channel & session_of(key)).to_dicts()
         if row["channel"] in held and params["in_region"] in (None, row["region"])
     ]
 
 
-def phase_channels(band: Row, units: list[int]) -> list[int]:
+def noise_channels(key: Key, params: Row) -> list[int]:
+    """For ripples: the one that the parameters name, or else those that the lab has tagged."""
+    if params["noise_channel"] is not None:
+        return [params["noise_channel"]]
+    return sorted(_tagged(key, _NOISE_TAG) - _tagged(key, *_SKIPPED)) if params["screen_channels"] else []
+
+
+def _tagged(key: Key, *tags: str) -> set[int]:
+    return {
+        row["channel"] for row in (Channel.Tag & session_of(key)).to_dicts() if row["tag"].lower() in tags
+    }
+
+
+def phase_channels(band: Row, units: list[int], by_probe: bool) -> list[int]:
     """For each of the units, the channel of an LFPBand row whose phase it is compared with."""
     groups = {row["channel"]: _group(row) for row in (Channel & session_of(band)).to_dicts()}
     rows = (Unit & session_of(band)).proj("peak_channel", "electrode_group").to_dicts()
     places = {row["unit"]: (row["peak_channel"], row["electrode_group"]) for row in rows}
     held = [band["main_channel"], *band["channels"].load().tolist()]
-    return [for_unit(*places[unit], held, groups) for unit in units]
+    return [for_unit(*places[unit], held, groups, by_probe) for unit in units]
 
 
 def _group(channel: Row) -> tuple[int, str | None]:

@@ -10,7 +10,7 @@ import numpy as np
 from neurojoint.analysis import limits, maps
 from neurojoint.analysis.spatial import ScoredMaps
 from neurojoint.database.definitions import definition_of, master_of
-from neurojoint.database.tables.parameters import require
+from neurojoint.database.tables.parameters import ParameterTable, require
 from neurojoint.database.writing import Write
 from neurojoint.errors import UsageError
 from neurojoint.schemas.derived import binned
@@ -20,7 +20,15 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+_IMPROVED = {
+    "clean_tracking": True,
+    "fit_grid": True,
+    "peak_min_dwell": 0.2,
+    "field_min_contrast": 2.0,
+    "field_alpha": 0.05,
+}
 DEFAULT = {
+    **_IMPROVED,
     **dict.fromkeys(("bin_width", "min_speed", "position", "axes", "x_min", "x_max", "y_min", "y_max")),
     **dict.fromkeys(("max_gap", "direction", "split_by", "during")),
     "bins": 40,
@@ -35,7 +43,23 @@ DEFAULT = {
 }
 
 
-def check(values: Row) -> None:
+class MapParameters(ParameterTable):
+    earlier = dict.fromkeys(_IMPROVED)
+    improvement = "cleaned tracking and a test of place fields"
+
+    @classmethod
+    def defaults_for(cls, values: Row) -> Row:
+        """A filter at 0 takes with it those that do the same job, so all at 0 give the plain histogram."""
+        is_plain = values["smooth"] == 0 and values["min_speed"] == 0
+        unwanted = ["clean_tracking", "fit_grid"] * is_plain
+        return dict.fromkeys(unwanted + ["peak_min_dwell"] * (is_plain or values["min_occupancy"] == 0))
+
+    @classmethod
+    def check(cls, values: Row) -> None:
+        _check(values)
+
+
+def _check(values: Row) -> None:
     require(1 <= values["bins"] <= 2048, "bins must be from 1 to 2048")
     for name in (
         "smooth",
@@ -43,6 +67,7 @@ def check(values: Row) -> None:
         "min_occupancy",
         "field_min_peak",
         "field_min_dwell",
+        "peak_min_dwell",
         "shuffles",
         "seed",
     ):
@@ -57,6 +82,13 @@ def check(values: Row) -> None:
         "the one axis of a 1-D map is called x, so its range is x_min and x_max",
     )
     require(0 < values["field_threshold"] <= 1, "field_threshold is a share of the peak, from 0 to 1")
+    require(
+        values["field_alpha"] is None or 0 < values["field_alpha"] <= 1, "field_alpha must be from 0 to 1"
+    )
+    require(
+        values["field_min_contrast"] is None or values["field_min_contrast"] >= 1,
+        "field_min_contrast must be 1 or more",
+    )
     require(values["smooth"] <= 1000 and values["shuffles"] <= 100_000, "smooth or shuffles is too large")
     times.warn_of_unknown_events(values)
 
@@ -66,10 +98,12 @@ def add_rows(
 ) -> None:
     """Adds the master's `row` with the maps, and the rows of its parts. `cells` is the part of scores."""
     table, name = master_of(cells), definition_of(cells).key[-1]
+    layout = result.layout
     keys = [{**key, name: one} for one in ids]
-    row = row | {f"{axis}_edges": edges for axis, edges in zip("xy", result.grid.edges, strict=False)}
+    row = row | {f"{axis}_edges": edges for axis, edges in zip("xy", layout.grid.edges, strict=False)}
     row |= {"position": position["position"], "position_unit": position["data_unit"]}
-    row |= {"speed_threshold": result.speed_threshold, "field_numbers": result.field_numbers}
+    row |= {"speed_threshold": layout.speed_threshold, "field_numbers": result.field_numbers}
+    row |= {"rejected_duration": layout.rejected, "x_wraps": layout.grid.wraps}
     row |= {"maps": result.values, "occupancy": result.occupancy}
     by_condition = []
     if result.conditions is not None:

@@ -26,6 +26,7 @@ _DEFAULT = {
     "bin_size": 0.025,
     **trials.DEFAULT_WINDOW,
     "response_stop": 0.5,
+    "edge_at_zero": None,
     "split_by": None,
     "during": None,
     "exclude": times.DEFAULT_EXCLUDE,
@@ -46,6 +47,17 @@ def _check(values: Row) -> None:
     require(values["response_stop"] > 0, "response_stop must be above 0")
     require(values.get("max_events") is None or values["max_events"] > 0, "max_events must be above 0")
     trials.check_bins(values)
+
+
+class _HistogramParameters(ParameterTable):
+    earlier = {"edge_at_zero": None}
+    improvement = "a bin edge at 0"
+
+    @classmethod
+    def defaults_for(cls, values: Row) -> Row:
+        """Null where there is such an edge anyway, as in `default`, whose results thus stay current."""
+        start, size = values["window_start"], values["bin_size"]
+        return {"edge_at_zero": True} if size > 0 and binning.edge_before(start, size) != start else {}
 
 
 class _Histograms(Computed):
@@ -77,6 +89,7 @@ class _Histograms(Computed):
             binning.evenly(np.flatnonzero(mask), params.get("max_events")) for mask in conditions.values()
         ]
         first, last, size = params["window_start"], params["window_stop"], params["bin_size"]
+        first = binning.edge_before(first, size) if params["edge_at_zero"] else first
         trains, observation = spikes.load()
         bins = [Bins.around(moments[numbers], first, last, size) for numbers in rows]
         rates, sems, n_observed = binning.histograms(trains, observation.during(time), bins)
@@ -128,7 +141,7 @@ class _Histograms(Computed):
 
 
 @schema
-class PSTHParams(ParameterTable):
+class PSTHParams(_HistogramParameters):
     definition = """
     # How PSTH aligns, bins and splits
     params            : varchar(64)    # the set's name
@@ -146,6 +159,7 @@ class PSTHParams(ParameterTable):
     during = null     : varchar(128)   # only the intervals of this event type; null for all time
     exclude = null    : varchar(1000)  # event types or kinds to leave out: manipulation,invalid
     from_sorting = null : varchar(128)  # null for the main one
+    edge_at_zero = null : bool  # begin the window earlier, so that no bin spans the moment aligned to
     """
     default = {"align": None, "align_at": "start", "max_events": 20_000, **_DEFAULT}
 
@@ -210,7 +224,7 @@ class PSTH(_Histograms):
 
 
 @schema
-class TrialPSTHParams(ParameterTable):
+class TrialPSTHParams(_HistogramParameters):
     definition = """
     # How TrialPSTH bins and splits
     params          : varchar(64)    # the set's name
@@ -225,6 +239,7 @@ class TrialPSTHParams(ParameterTable):
     during = null   : varchar(128)   # only the intervals of this event type; null for all time
     exclude = null  : varchar(1000)  # event types or kinds to leave out: manipulation,invalid
     from_sorting = null : varchar(128)  # null for the main one
+    edge_at_zero = null : bool  # begin the window earlier, so that no bin spans the moment aligned to
     """
     default = _DEFAULT
     check = staticmethod(_check)

@@ -9,12 +9,11 @@ import numpy as np
 from neurojoint.analysis import spatial
 from neurojoint.database.tables import series
 from neurojoint.database.tables.base import Part
-from neurojoint.database.tables.parameters import ParameterTable
 from neurojoint.database.writing import Write
 from neurojoint.schemas import ephys  # noqa: F401
 from neurojoint.schemas.derived import binned, mapping, schema
-from neurojoint.schemas.derived.base import Computed
 from neurojoint.schemas.derived.inputs import Key, Row, activity, positions
+from neurojoint.schemas.derived.renewable import Renewable
 from neurojoint.schemas.session import Position, Session  # noqa: F401
 
 if TYPE_CHECKING:
@@ -22,7 +21,7 @@ if TYPE_CHECKING:
 
 
 @schema
-class RateMapParams(ParameterTable):
+class RateMapParams(mapping.MapParameters):
     definition = """
     # How RateMap bins, filters and smooths
     params           : varchar(64)    # the set's name
@@ -52,13 +51,17 @@ class RateMapParams(ParameterTable):
     shuffles         : int32          # for p_value; 0 for no test
     seed             : int32          # of the shuffles
     from_sorting = null : varchar(128)  # null for the main one
+    clean_tracking = null : bool  # leave out jumps, lost and stuck samples and strays, and allow for jitter
+    fit_grid = null : bool  # square bins on a narrow track; belts and rings wrap
+    peak_min_dwell = null : float64  # s in a bin for a map to peak there
+    field_min_contrast = null : float64  # peak of a field over the median of its map
+    field_alpha = null : float64  # the largest field_p_value of a field; null for no test
     """
     default = mapping.DEFAULT | {"field_min_peak": 1.0}
-    check = staticmethod(mapping.check)
 
 
 @schema
-class RateMap(Computed):
+class RateMap(Renewable):
     definition = """
     # The firing rate of all units over space, in Hz
     -> Session
@@ -78,6 +81,8 @@ class RateMap(Computed):
     condition_fields = null    : <npy@arrays>  # as field_numbers
     code_version               : varchar(64)   # of neurojoint
     unit_ids = null : <npy@arrays>  # along its arrays; null in a result of format 1, where they count from 0
+    rejected_duration = null : float64  # s of tracking that cleaning took out
+    x_wraps = null : bool  # the ends of the first axis meet
     """
     parameters = RateMapParams
 
@@ -113,6 +118,7 @@ class RateMap(Computed):
         field_center_y = null : float64
         field_bins            : int32
         field_size            : float64  # a length or an area, in the unit of the position
+        field_p_value = null : float64  # of such a patch anywhere, for a cell that ignores place
         """
 
     class Condition(Part):
@@ -153,6 +159,7 @@ class RateMap(Computed):
         time: np.ndarray,
         position: Row,
         conditions: Any,
+        **_: Any,
     ) -> None:
         result = spatial.map_spikes(*spikes.load(), positions.load(position), params, time, conditions)
         mapping.add_rows(

@@ -7,19 +7,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from neurojoint.analysis import intervals, stillness
 from neurojoint.analysis.channels import ripple_ranks
-from neurojoint.analysis.ripples import Criteria, search_recordings
+from neurojoint.analysis.ripples import ROBUST, Criteria, search_recordings
 from neurojoint.analysis.trial_links import trials_at
 from neurojoint.database.tables import series
 from neurojoint.database.tables.parameters import ParameterTable, require
 from neurojoint.database.writing import Write
+from neurojoint.records.known_properties import POSITION_OF, SUBJECT
 from neurojoint.schemas.derived import lfp_inputs, schema
-from neurojoint.schemas.derived.base import Computed
-from neurojoint.schemas.derived.inputs import Key, Row, detected, times
+from neurojoint.schemas.derived.inputs import Key, Row, detected, positions, times
+from neurojoint.schemas.derived.inputs.meanings import said_of
 from neurojoint.schemas.derived.inputs.trials import fetch_trials
 from neurojoint.schemas.derived.inputs.voltage import Voltage
 from neurojoint.schemas.derived.lfp import LFP
-from neurojoint.schemas.session import Event, EventType, Session, session_of
+from neurojoint.schemas.derived.renewable import Renewable
+from neurojoint.schemas.session import Event, EventType, Position, Session, session_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -50,10 +53,21 @@ class RipplesParams(ParameterTable):
     noise_channel = null : int32          # events that also exceed peak_threshold here are rejected
     during = null        : varchar(128)   # only the intervals of this event type; null for all time
     exclude = null       : varchar(1000)  # event types or kinds to leave out: manipulation,invalid
+    robust_baseline = null : bool  # z of amplitude by its quantiles; null for z of power by its mean
+    min_band_ratio = null : float64  # power density of an event in the band over that above it
+    needs_stillness = null : bool  # as judged by speed, states or else theta
+    max_speed = null : float64  # position units per s; null for 4 cm/s, or 4 percent of the range
+    screen_channels = null : bool  # pass over broken and popping channels, and obey the tag RippleNoise
     """
+    earlier = dataclasses.asdict(Criteria()) | dict.fromkeys(("needs_stillness", "screen_channels"))
+    earlier_names = ("buzcode", *ParameterTable.earlier_names)
+    improvement = "a robust baseline and the tests of stillness and noise"
     default = {
         "lfp_set": "default",
-        **dataclasses.asdict(Criteria()),
+        **dataclasses.asdict(ROBUST),
+        "needs_stillness": True,
+        "max_speed": None,
+        "screen_channels": True,
         **dict.fromkeys(("on_channel", "in_region", "noise_channel", "during")),
         "exclude": times.DEFAULT_EXCLUDE,
     }
@@ -78,6 +92,9 @@ class RipplesParams(ParameterTable):
             values["noise_channel"] is None or values["noise_channel"] != values["on_channel"],
             "noise_channel must differ from on_channel",
         )
+        for name in ("min_band_ratio", "max_speed"):
+            require(values[name] is None or values[name] > 0, f"{name} must be above 0")
+        require(values["needs_stillness"] or values["max_speed"] is None, "max_speed takes needs_stillness")
         if values["lfp_set"] != "default":
             LFP.parameters.values(values["lfp_set"])
         detected.refuse_detected_types(values["exclude"])
@@ -85,7 +102,7 @@ class RipplesParams(ParameterTable):
 
 
 @schema
-class Ripples(Computed):
+class Ripples(Renewable):
     definition = """
     # One detection of a session's ripples. They are the Event rows of its event type.
     -> Session
@@ -98,6 +115,8 @@ class Ripples(Computed):
     searched_duration  : float64      # s
     ripple_rate = null : float64      # per s searched
     code_version       : varchar(64)  # of neurojoint
+    stillness_by = null : varchar(64)  # speed, states, theta or nothing; null if it was not asked for
+    checked_channel = null : int32  # the noise channel
     """
     parameters = RipplesParams
     detects_events = True
@@ -120,6 +139,8 @@ class Ripples(Computed):
             "time": times.selected_intervals(
                 key, params, [channel for one in lfp for channel in one.channels]
             ),
+            "noise": lfp_inputs.noise_channels(key, params),
+            "behaviour": _behaviour(key) if params["needs_stillness"] else None,
             "trials": fetch_trials(key),
             "event_type": detected.free_name(key, detected.RIPPLES_PREFIX + key["params"]),
         }
@@ -132,24 +153,30 @@ class Ripples(Computed):
         lfp: list[Voltage],
         channels: list,
         time: np.ndarray,
+        noise: list[int],
+        behaviour: Row | None,
         trials: Row,
         event_type: str,
+        **_: Any,
     ) -> None:
-        ranks = []
-        for one, choices in zip(lfp, channels, strict=True):
-            with one.opened([choice.channel for choice in choices]) as signal:
-                ranks += ripple_ranks(signal, choices, params["low"], params["high"], time)
-        channel, noise = max(ranks)[1], params["noise_channel"]
+        judged, spans = None, intervals.intersect(time, np.vstack([one.timing.intervals() for one in lfp]))
+        if behaviour:
+            path = behaviour["position"] and positions.load(behaviour["position"])
+            judged = stillness.of_behaviour(path, behaviour["states"], spans, params["max_speed"])
+        channel = _best_channel(lfp, channels, noise, params, spans if judged else time, judged)
         lfp = [one for one in lfp if channel in one.channels]
+        checked = [one for one in noise if one != channel and one in lfp[0].channels][:1]
         criteria = Criteria(**{field.name: params[field.name] for field in dataclasses.fields(Criteria)})
-        signals = (one.opened([channel] if noise is None else [channel, noise]) for one in lfp)
-        ripples, seconds = search_recordings(signals, criteria, time)
+        signals = (one.opened([channel, *(own for own in checked if own in one.channels)]) for one in lfp)
+        ripples, seconds, judged = search_recordings(signals, criteria, time, judged)
         description = f"Ripples detected on channel {channel} with the parameter set {key['params']}"
         _add_events({**session_of(key), "event_type": event_type}, description, ripples, trials, write)
         row = self.stamped(
             key, event_type=event_type, recording=lfp[0].recording, lfp_params=params["lfp_set"]
         )
         row |= {"ripple_channel": channel, "n_ripples": len(ripples), "searched_duration": seconds}
+        row["stillness_by"] = judged and (", ".join(judged.judges) or "nothing")
+        row["checked_channel"] = checked[0] if checked else None
         write.add(Ripples, [row | {"ripple_rate": len(ripples) / seconds if seconds else None}])
 
     def to_xarray(self) -> xr.DataArray:
@@ -170,6 +197,34 @@ class Ripples(Computed):
         coords["event"] = [event["event"] for event in events]
         attrs = {"units": "z", **key, "params": row["params"], "channel": row["ripple_channel"]}
         return xr.DataArray([event["value_number"] for event in events], coords, ("event",), "peak_z", attrs)
+
+
+def _behaviour(key: Key) -> Row:
+    """The animal's position, if it has one, and those states whose names tell of stillness."""
+    params = {"position": None, "axes": None}
+    tracked = said_of(Position, key, POSITION_OF)
+    timed = (Position & session_of(key) & "start IS NOT NULL AND n_samples > 1").proj().to_dicts()
+    has_position = any(tracked.get(row["position"], SUBJECT) == SUBJECT for row in timed)
+    states = times.intervals_by_type(key, "state").items()
+    return {
+        "position": positions.chosen_position(key, params) if has_position else None,
+        "states": {name: spans for name, spans in states if stillness.tells_stillness(name) is not None},
+    }
+
+
+def _best_channel(
+    lfp: list[Voltage], channels: list, noise: list[int], params: Row, time: np.ndarray, judged: Any
+) -> int:
+    """Judged where ripples can occur, if there is enough such time. A noise channel comes last."""
+    if judged and intervals.duration(calm := intervals.subtract(time, judged.active)) > _SHORTEST_RECORDING:
+        time = calm
+    ranks = []
+    for one, choices in zip(lfp, channels, strict=True):
+        with one.opened([choice.channel for choice in choices]) as signal:
+            ranks += ripple_ranks(
+                signal, choices, params["low"], params["high"], time, bool(params["screen_channels"])
+            )
+    return max(ranks, key=lambda pair: (pair[1] not in noise, pair))[1]
 
 
 def _searchable() -> Any:

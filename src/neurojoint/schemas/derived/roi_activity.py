@@ -21,6 +21,7 @@ from neurojoint.schemas.derived.base import Computed
 from neurojoint.schemas.derived.calcium import DeltaF
 from neurojoint.schemas.derived.inputs import Key, Row, activity, positions, times, trials
 from neurojoint.schemas.derived.inputs.traces import TraceSet, chosen_traces, frames, has_signal
+from neurojoint.schemas.derived.renewable import Renewable
 from neurojoint.schemas.session import EventType, Position, Session  # noqa: F401
 
 if TYPE_CHECKING:
@@ -232,7 +233,7 @@ class TraceTensor(Computed):
 
 
 @schema
-class TraceMapParams(ParameterTable):
+class TraceMapParams(mapping.MapParameters):
     definition = """
     # How TraceMap bins, filters and smooths
     params             : varchar(64)    # the set's name
@@ -264,17 +265,22 @@ class TraceMapParams(ParameterTable):
     field_min_dwell    : float64        # s that the animal spent in a field
     shuffles           : int32          # for p_value; 0 for no test
     seed               : int32          # of the shuffles
+    clean_tracking = null : bool  # leave out jumps, lost and stuck samples and strays, and allow for jitter
+    fit_grid = null : bool  # square bins on a narrow track; belts and rings wrap
+    peak_min_dwell = null : float64  # s in a bin for a map to peak there
+    field_min_contrast = null : float64  # peak of a field over the median of its map
+    field_alpha = null : float64  # the largest field_p_value of a field; null for no test
     """
     default = _SIGNAL_DEFAULT | mapping.DEFAULT | {"field_min_peak": 0.1}
 
     @classmethod
     def check(cls, values: Row) -> None:
         _check_signal(values)
-        mapping.check(values)
+        super().check(values)
 
 
 @schema
-class TraceMap(Computed):
+class TraceMap(Renewable):
     definition = """
     # The mean of the trace of every ROI over space
     -> Session
@@ -298,6 +304,8 @@ class TraceMap(Computed):
     condition_occupancy = null : <npy@arrays>
     condition_fields = null    : <npy@arrays>  # as field_numbers
     code_version               : varchar(64)   # of neurojoint
+    rejected_duration = null : float64  # s of tracking that cleaning took out
+    x_wraps = null : bool  # the ends of the first axis meet
     """
     parameters = TraceMapParams
 
@@ -333,6 +341,7 @@ class TraceMap(Computed):
         field_center_y = null : float64
         field_bins            : int32
         field_size            : float64  # a length or an area, in the unit of the position
+        field_p_value = null : float64  # of such a patch anywhere, for a cell that ignores place
         """
 
     class Condition(Part):
@@ -373,6 +382,7 @@ class TraceMap(Computed):
         time: np.ndarray,
         position: Row,
         conditions: Any,
+        **_: Any,
     ) -> None:
         row = self.stamped(key, **_roi_columns(traces, params))
         blocks = [(frame_times, values.astype(np.float32)) for frame_times, values in frames(traces)]

@@ -13,10 +13,10 @@ from neurojoint.database.tables.parameters import ParameterTable, require
 from neurojoint.database.writing import Write
 from neurojoint.schemas import ephys  # noqa: F401
 from neurojoint.schemas.derived import lfp_inputs, schema
-from neurojoint.schemas.derived.base import Computed
 from neurojoint.schemas.derived.inputs import Key, Row, detected, times
 from neurojoint.schemas.derived.inputs.voltage import Voltage
 from neurojoint.schemas.derived.lfp import LFP  # noqa: F401
+from neurojoint.schemas.derived.renewable import Renewable
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -43,17 +43,28 @@ class LFPSpectrumParams(ParameterTable):
     segment_duration : float64        # s; the frequency step is its inverse
     during = null    : varchar(128)   # only the intervals of this event type; null for all time
     exclude = null   : varchar(1000)  # event types or kinds to leave out: manipulation,invalid
+    artefact_ratio = null : float64  # segments this many times rougher than the usual are left out
     """
-    default = {"segment_duration": 2.0, "during": None, "exclude": times.DEFAULT_EXCLUDE}
+    earlier = {"artefact_ratio": None}
+    improvement = "a rejection of artefacts"
+    default = {
+        "segment_duration": 2.0,
+        "during": None,
+        "exclude": times.DEFAULT_EXCLUDE,
+        "artefact_ratio": 10.0,
+    }
 
     @classmethod
     def check(cls, values: Row) -> None:
         require(0 < values["segment_duration"] <= 60, "segment_duration must be above 0 and at most 60 s")
+        require(
+            values["artefact_ratio"] is None or values["artefact_ratio"] > 1, "artefact_ratio must be above 1"
+        )
         times.warn_of_unknown_events(values)
 
 
 @schema
-class LFPSpectrum(Computed):
+class LFPSpectrum(Renewable):
     definition = """
     # The power spectral density of each LFP channel
     -> LFP.proj(lfp_params="params")
@@ -94,14 +105,14 @@ class LFPSpectrum(Computed):
     def inputs(self, key: Key, params: Row) -> Row:
         return {"lfp": lfp_inputs.fetch_lfp(key), "time": times.selected_intervals(key, params)}
 
-    def compute(self, key: Key, params: Row, write: Write, lfp: Voltage, time: np.ndarray) -> None:
+    def compute(self, key: Key, params: Row, write: Write, lfp: Voltage, time: np.ndarray, **_: Any) -> None:
         channels, length = np.unique(lfp.channels), round(params["segment_duration"] * lfp.rate)
         parts = []
         for some in np.array_split(
             channels, min(1 + length * len(channels) // _VALUES_AT_ONCE, len(channels))
         ):
             with lfp.opened(some) as signal:
-                parts.append(spectra.welch(signal, length, time))
+                parts.append(spectra.welch(signal, length, time, params["artefact_ratio"]))
         density, counts = map(np.hstack, zip(*parts, strict=True))
         hertz = spectra.frequencies(length, lfp.rate)
         columns = {name: spectra.band_power(hertz, density, *band) for name, band in _SUMMARY_BANDS.items()}

@@ -16,6 +16,7 @@ from neurojoint.errors import UsageError
 from neurojoint.schemas.derived import binned, schema
 from neurojoint.schemas.derived.base import PerSession
 from neurojoint.schemas.derived.inputs import Key, Row, activity, times
+from neurojoint.schemas.derived.renewable import Renewable
 from neurojoint.schemas.ephys import Unit
 from neurojoint.schemas.session import EventType, session_of  # noqa: F401
 
@@ -38,8 +39,14 @@ class UnitMetricsParams(ParameterTable):
     exclude = null    : varchar(1000)  # event types or kinds to leave out: manipulation,invalid
     discount = null   : varchar(1000)  # as exclude, only for autocorrelograms and the time in firing_rate
     from_sorting = null : varchar(128)  # null for the main one
+    thorough_fit = null : bool  # fit from several starts, and give no type that the fit does not decide
+    min_pairs = null : int32  # of spikes behind an index of the autocorrelogram
     """
+    earlier = {"thorough_fit": None, "min_pairs": None}
+    improvement = "a thorough fit of the autocorrelogram, and types only where it decides them"
     default = {
+        "thorough_fit": True,
+        "min_pairs": 10,
         "refractory_period": 0.002,
         "narrow_width": 0.425,
         "slow_rise": 6.0,
@@ -52,12 +59,13 @@ class UnitMetricsParams(ParameterTable):
     def check(cls, values: Row) -> None:
         require(0 < values["refractory_period"] <= 0.1, "refractory_period is in seconds, from 0 to 0.1")
         require(values["narrow_width"] > 0 and values["slow_rise"] > 0, "the thresholds must be above 0")
+        require((values["min_pairs"] or 0) >= 0, "min_pairs cannot be negative")
         times.warn_of_unknown_events(values)
         times.warn_of_unknown_events({"exclude": values["discount"]})
 
 
 @schema
-class UnitMetrics(PerSession):
+class UnitMetrics(Renewable, PerSession):
     definition = """
     # The measures of one unit, as CellExplorer defines them. One that cannot be taken is null.
     -> Unit
@@ -84,7 +92,7 @@ class UnitMetrics(PerSession):
     acg_fit_r2 = null              : float64
     trough_to_peak = null          : float64       # ms; the width of the main waveform
     ab_ratio = null                : float64       # asymmetry of the peaks around its trough
-    putative_type = null           : varchar(64)   # null without a waveform
+    putative_type = null           : varchar(64)   # null where its measures are missing
     code_version                   : varchar(64)   # of neurojoint
     """
     parameters = UnitMetricsParams
@@ -125,6 +133,7 @@ class UnitMetrics(PerSession):
         waveforms: list,
         discounted: np.ndarray,
         states: Row,
+        **_: Any,
     ) -> None:
         trains, observation = spikes.load()
         shapes = [shape and (shape[0].load(), *shape[1:]) for shape in waveforms]
