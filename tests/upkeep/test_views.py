@@ -50,7 +50,7 @@ def test_units_have_the_default_metrics_once_they_are_made(database):
 
 def test_place_fields_come_with_their_unit_and_its_scores(database):
     database.store(full_session())
-    nj.add_params("RateMap", "coarse", bins=4, field_min_peak=0.01, min_speed=0)
+    nj.add_params("RateMap", "neurojoint-1.0", bins=4, field_min_peak=0.01, min_speed=0)
     nj.RateMap.populate()
     joined = (nj.RateMap.Field * nj.RateMap.Unit * nj.Unit).to_dicts(order_by=["params", "unit", "field"])
     fields = view(database, "place_fields", "params, unit, field")

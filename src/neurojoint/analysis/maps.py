@@ -161,7 +161,8 @@ class Mapper:
         weighed: dict[int, evidence.Evidence] = {}
         for group in groups:
             cells = group.members
-            counted, may_peak[cells] = self._well_seen(np.bincount(self.places, group.dwell, size + 1)[:-1])
+            seen = np.bincount(self.places, group.dwell, size + 1)[:-1]
+            counted, may_peak[cells] = self._well_seen(seen)
             used = np.flatnonzero(np.r_[counted, False][self.places] & (group.dwell > 0))
             elapsed = np.cumsum(group.dwell[used])
             # One pass serves the whole map and its halves: the later half has bins of its own.
@@ -170,7 +171,7 @@ class Mapper:
             totals = group.totals(labels, 2 * size).reshape(-1, 2, size)
             seconds = np.bincount(labels, group.dwell, 2 * size + 1)[:-1].reshape(2, size)
             whole, dwell = totals.sum(axis=1), seconds.sum(axis=0)
-            values[cells], occupancy[cells] = self._divided(whole, dwell), dwell
+            values[cells], occupancy[cells] = self._divided(whole, dwell), np.where(counted, dwell, seen)
             if (visited := self._visited(dwell)).any():
                 mean[cells] = whole @ visited / dwell[visited].sum()
                 stability[cells] = _correlation(*(self._divided(totals[:, n], seconds[n]) for n in (0, 1)))
