@@ -59,7 +59,7 @@ def maps() -> None:
 def scores() -> None:
     """What 19 in 20 random units stay below."""
     events = binning.Bins.around(np.arange(4410, 5390, 20.0), -1, 2, 0.025)
-    for hertz in (0.02, 0.2, 1, 5):
+    for hertz in (0.2, 1, 5):
         trains = c.random_trains(N, hertz, 4400, 5400)
         rows = c.mapped(c.track(), trains).scores
         observation = Observation.of([np.array([[4400.0, 5400.0]])] * N, trains)
@@ -129,7 +129,7 @@ def fits() -> None:
         for tau_rise, right in ((1.5, "Pyramidal Cell"), (12, "Wide Interneuron")):
             row(
                 f"{right}, {pairs} pairs: right, wrong, none",
-                lambda old, own=(N // 4, pairs, tau_rise): c.types_of_wide_units(*own, old),
+                lambda old, own=(N // 2, pairs, tau_rise): c.types_of_wide_units(*own, old),
                 lambda types, right=right: verdicts(types, right),
             )
 

@@ -9,7 +9,7 @@ from neurojoint.analysis import acg_fit
 _FINE_RATE = 100_000.0  # Hz, at least, of the upsampled waveform
 _TROUGH_WITHIN = 0.00025  # s of the spike
 _FEWEST_PAIRS = 100
-_GOOD_FIT = 0.5  # r2
+_GOOD_FIT = 0.8  # r2
 _DECISIVE = 4  # variances of the residuals, by which a poor fit must beat the best that gives the other type
 
 

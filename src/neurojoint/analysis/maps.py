@@ -16,6 +16,7 @@ from neurojoint.analysis.tracking import Track
 _MIN_SHIFT_SHARE, _MIN_SHIFT_SECONDS = 0.1, 20.0
 _NARROW = 2 / 3  # of the longer side; a narrower enclosure gets square bins
 _NEARBY = 15  # times the dwell time of a bin that may peak, within the reach of smoothing
+_NEARLY = 0.9
 _MAY_LOSE = 0.05  # of the dwell time, to bins that were seen too briefly
 _TOO_FINE = "Use fewer bins, or a narrower range if tracking has stray values."
 
@@ -173,6 +174,9 @@ class Mapper:
             whole, dwell = totals.sum(axis=1), seconds.sum(axis=0)
             values[cells], occupancy[cells] = self._divided(whole, dwell), np.where(counted, dwell, seen)
             if (visited := self._visited(dwell)).any():
+                may_peak[cells] = _preferring(
+                    dwell >= self.peak_min_dwell * (1 - 1e-6), may_peak[cells], values[cells]
+                )
                 mean[cells] = whole @ visited / dwell[visited].sum()
                 stability[cells] = _correlation(*(self._divided(totals[:, n], seconds[n]) for n in (0, 1)))
                 if self.with_evidence:
@@ -199,12 +203,13 @@ class Mapper:
             return everywhere, everywhere
         own = seconds * visited * (1 + 1e-6)
         nearby = self._smoothed(own)[0] if self.smooth >= 1 else own * _NEARBY
-        usual, usual_nearby = (
-            np.quantile(one, 0.5, weights=own, method="inverted_cdf") for one in (own, nearby)
+        (low, _), (low_nearby, usual_nearby) = (
+            np.quantile(one, [2 * _MAY_LOSE, 0.5], weights=own, method="inverted_cdf")
+            for one in (own, nearby)
         )
         # In a session that is short for its grid, the full demands would leave too little of the map.
-        long_enough = own >= min(self.peak_min_dwell, usual)
-        may_peak = long_enough & (nearby >= min(_NEARBY * self.peak_min_dwell, usual_nearby / 4))
+        long_enough = own >= min(self.peak_min_dwell, low)
+        may_peak = long_enough & (nearby >= min(_NEARBY * self.peak_min_dwell, low_nearby, usual_nearby / 4))
         affordable = (one for one in (may_peak, long_enough) if own[~one].sum() <= _MAY_LOSE * own.sum())
         return next(affordable, everywhere) | ~visited, may_peak
 
@@ -261,6 +266,16 @@ class Mapper:
             chance = information(self._divided(group.totals(labels, size), seconds), seconds)
             beaten += chance >= score - 1e-12
         return np.where(np.isnan(score), np.nan, (beaten + 1) / (shuffles + 1))
+
+
+def _preferring(preferred: np.ndarray, allowed: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """(cell, bin): of the allowed bins only the preferred, where one of those is nearly as high as any."""
+    if not (allowed[0] & ~preferred & ~np.isnan(values[0])).any():
+        return allowed
+    best, best_preferred = (
+        np.fmax.reduce(values, axis=1, where=one, initial=0) for one in (allowed, allowed & preferred)
+    )
+    return allowed & (preferred | (best_preferred <= _NEARLY * best)[:, None])
 
 
 def _blurred(maps: np.ndarray, sigma: float, block: int = 256) -> np.ndarray:

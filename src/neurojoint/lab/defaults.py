@@ -65,7 +65,7 @@ def notes() -> list[str]:
         if names := table.parameters.sets_with_old_method():
             found.append(
                 f"{table.__name__} {', '.join(names)}: a set never changes, so it and its results lack "
-                f"{table.parameters.improvement}. `neurojoint params add` under a new name has it all."
+                f"{table.parameters.improvement}. `neurojoint params add` under a new name has that."
             )
     return found
 
