@@ -42,11 +42,14 @@ class Clock:
         return replace(timing, rate=timing.rate / (1 + self.drift), segments=segments)
 
 
-def fit_clock(theirs: Any, ours: Any, near: float | None = None, jitter: float = USUAL_JITTER) -> Clock:
+def fit_clock(
+    theirs: Any, ours: Any, near: float | None = None, jitter: float = USUAL_JITTER, needed_at: Any = ()
+) -> Clock:
     """The straight line that takes the most of their pulses onto ours. Either side may have missed some.
 
     Evenly spaced pulses fit equally well a whole period off; `near`, a rough offset, then picks the one.
-    `jitter` is the largest residual to accept. Raises NoFit.
+    `jitter` is the largest residual to accept. The line must also hold at their times `needed_at`.
+    Raises NoFit.
     """
     theirs, ours = (np.unique(np.asarray(times, dtype=np.float64)) for times in (theirs, ours))
     if (most := min(len(theirs), len(ours))) < _FEWEST:
@@ -72,6 +75,7 @@ def fit_clock(theirs: Any, ours: Any, near: float | None = None, jitter: float =
     if len(pairs) < max(_FEWEST, most / 2):
         raise NoFit(f"only {len(pairs)} of {most} pulses can be paired")
     _refuse_if_poor(clock, theirs, ours, pairs, jitter)
+    _refuse_if_stretched(clock, theirs[pairs[:, 0]], np.asarray(needed_at, np.float64), jitter)
     return clock
 
 
@@ -120,6 +124,17 @@ def _line(theirs: np.ndarray, ours: np.ndarray) -> Clock:
     drift = np.clip(centered @ (gaps - gaps.mean()) / (centered @ centered), -MAX_DRIFT, MAX_DRIFT)
     residual = np.sqrt(np.mean((gaps - gaps.mean() - drift * centered) ** 2))
     return Clock(float(gaps.mean() - drift * theirs.mean()), float(drift), len(theirs), float(residual))
+
+
+def _refuse_if_stretched(clock: Clock, pulses: np.ndarray, times: np.ndarray, jitter: float) -> None:
+    """The doubt about the drift grows into an error with each second beyond the pulses."""
+    beyond = np.nanmax(np.r_[0, pulses[0] - times, times - pulses[-1]])
+    drift_error = (clock.residual or 0.0) / (pulses.std() * np.sqrt(len(pulses) - 2))
+    if (error := 2 * drift_error * beyond) > _ACCURACY * jitter / USUAL_JITTER:
+        raise NoFit(
+            f"the pulses cover only {pulses[0]:.6g} to {pulses[-1]:.6g} s, so its times {beyond:.4g} s from "
+            f"there could be {1000 * error:.3g} ms off"
+        )
 
 
 def _refuse_if_poor(

@@ -71,7 +71,10 @@ def source_number(reading: Reading, stored: StoredSession, *, replace: bool) -> 
     if reading.named is None or not stored.sources:
         here = [number for number, row in stored.sources.items() if row["location"] == reading.location]
         return here[0] if here else max(stored.sources, default=-1) + 1
-    number, rival = min(stored.sources.items())
+    namers = [(number, row) for number, row in sorted(stored.sources.items()) if row["named_session"]]
+    if not namers:  # the sources that are left only joined it, so this is no new version of one of them
+        raise clash(reading, "sources that were added to it", ["add it to that session with --into"])
+    number, rival = namers[0]
     is_gone = rival["location"] == reading.location or not os.path.exists(rival["location"])
     succeeds_it = is_gone and rival["source_format"] == reading.found.format
     if not (replace or succeeds_it or rival["content_hash"] == reading.hash):

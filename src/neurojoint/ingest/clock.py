@@ -1,5 +1,6 @@
 """Puts a source on its session's clock."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -32,9 +33,8 @@ def find_clock(record: records.Session, options: Options, session: Contents, pat
     pulses = np.asarray(own[theirs], np.float64)
     reference = [row["start"] for key, row in session[Event].items() if key[0] == ours]
     try:
-        clock = fit_clock(
-            pulses[np.isfinite(pulses)], reference, options.offset, options.sync_jitter or USUAL_JITTER
-        )
+        jitter = options.sync_jitter or USUAL_JITTER
+        clock = fit_clock(pulses[np.isfinite(pulses)], reference, options.offset, jitter, _ends(record))
     except NoFit as error:
         remedy = (
             "Check that both recorded the same pulses. Add --offset with a rough value for evenly spaced "
@@ -72,19 +72,32 @@ def move_to_clock(record: records.Session, clock: Clock) -> None:
     if clock.offset == clock.drift == 0:
         return
 
-    def move(item: Any, *names: str) -> None:
-        for name in names:
-            if (times := getattr(item, name)) is not None:
-                setattr(item, name, clock(np.asarray(times, np.float64))[()])
+    for item, name in _times(record):
+        setattr(item, name, clock(np.asarray(getattr(item, name), np.float64))[()])
+    for item in _sampled(record):
+        item.timing = clock.move(item.timing)
 
-    move(record, "recorded")
-    for unit in record.units:
-        move(unit, "spike_times", "observed")
-    for trial in record.trials:
-        move(trial, "start", "stop")
-    for events in record.events:
-        move(events, "start", "stop", "peak")
-    for items in vars(record).values():
-        for item in items if isinstance(items, list) else ():
-            if hasattr(item, "timing"):
-                item.timing = clock.move(item.timing)
+
+def _times(record: records.Session) -> Iterator[tuple[Any, str]]:
+    """Each item, with the name under which it holds times."""
+    holders: list[tuple[list[Any], tuple[str, ...]]] = [
+        ([record], ("recorded",)),
+        (record.units, ("spike_times", "observed")),
+        (record.trials, ("start", "stop")),
+        (record.events, ("start", "stop", "peak")),
+    ]
+    for items, names in holders:
+        yield from ((item, name) for item in items for name in names if getattr(item, name) is not None)
+
+
+def _sampled(record: records.Session) -> list[Any]:
+    lists = (items for items in vars(record).values() if isinstance(items, list))
+    return [item for items in lists for item in items if hasattr(item, "timing")]
+
+
+def _ends(record: records.Session) -> list[float]:
+    """The first and last time of each of its parts."""
+    parts = [np.asarray(getattr(item, name), np.float64) for item, name in _times(record)]
+    parts += [item.timing.intervals() for item in _sampled(record) if item.timing.known]
+    finite = (times[np.isfinite(times)] for times in parts)
+    return [end for times in finite if times.size for end in (times.min(), times.max())]

@@ -14,6 +14,7 @@ from neurojoint.ingest.pairing import (
     Pairs,
     Rows,
     agree,
+    are_retimed,
     having,
     overlapping,
     paired,
@@ -43,7 +44,7 @@ _HOLDING = {
 class Identities:
     """Rewrites `tables` in place. `retime` takes a stored time of this source to its new clock.
 
-    With `shares_electrodes`, a channel that another source has too is stored once.
+    A probe or a channel that is among `electrodes`, of other sources, is stored once.
     """
 
     def __init__(
@@ -53,12 +54,15 @@ class Identities:
         number: int,
         retime: Callable[[Any], Any],
         *,
-        shares_electrodes: bool,
+        electrodes: Contents,
         deleted_from: set[str] | None,
     ) -> None:
         self._tables, self._stored, self._retime, self._deleted_from = tables, stored, retime, deleted_from
         self._own = stored.said[number].rows if number in stored.said else contents.empty()
-        self._others, self._shares_electrodes = stored.others(number), shares_electrodes
+        self._others, self._electrodes = stored.others(number), electrodes
+        self._earlier_trials = {
+            one for n, said in stored.said.items() if n < number for (one,) in said.rows[Trial]
+        }
         self.reborn: dict[Any, set[tuple]] = defaultdict(set)
         self.deleted: dict[Any, set[tuple]] = defaultdict(set)
         self.notes: list[str] = []
@@ -76,9 +80,8 @@ class Identities:
         }
         for table, match in matchers.items():
             new = dict(enumerate(self._tables.get(table, ())))
-            old, shared = (
-                {key[0]: row for key, row in rows[table].items()} for rows in (self._own, self._others)
-            )
+            others = self._electrodes if table in (Probe, Channel) else self._others
+            old, shared = ({key[0]: row for key, row in rows[table].items()} for rows in (self._own, others))
             ids = self._completed(table, (), new, match(new, old, shared))
             self.files = ids if table is SourceFile else self.files
             if any(place != one for place, one in ids.items()):
@@ -126,40 +129,42 @@ class Identities:
 
     def _probes(self, new: Rows, old: Rows, shared: Rows) -> Pairs:
         pairs = paired(new, old, {}, having("probe_name"), having())
-        if self._shares_electrodes:
-            pairs = paired(
-                new,
-                shared,
-                pairs,
-                having("probe_name"),
-                *[having()] * (len(new) == len(shared) == 1 and new[0]["probe_name"] == "probe"),
-            )
-        return pairs
+        is_unnamed = len(new) == len(shared) == 1 and new[0]["probe_name"] == "probe"
+        return paired(new, shared, pairs, having("probe_name"), *[having()] * is_unnamed)
 
     def _channels(self, new: Rows, old: Rows, shared: Rows) -> Pairs:
         traits = [having("probe", "electrode_group", "source_channel"), having("probe", "source_channel")]
         pairs = paired(new, old, {}, *traits, having("source_channel"))
-        if self._shares_electrodes:
-            found = paired(new, shared, pairs, traits[0])
-            pairs |= {a: b for a, b in found.items() if a not in pairs and agree(new[a], shared[b], "xyz")}
-        return pairs
+        found = paired(new, shared, pairs, traits[0])
+        return pairs | {a: b for a, b in found.items() if a not in pairs and agree(new[a], shared[b], "xyz")}
 
     def _planes(self, new: Rows, old: Rows, _: Rows) -> Pairs:
         return paired(new, old, {}, having("plane_name"), having())
 
     def _trials(self, new: Rows, old: Rows, shared: Rows) -> Pairs:
         pairs = self._by_time(Trial, (), new, old, "source_trial")
-        for place, one in starting_together(
-            unpaired(new, pairs), {k: v for k, v in shared.items() if k not in pairs.values()}
-        ):
+        # Which trial of another source it is depends on its time, so one that moves is looked up again.
+        moved = {
+            place: one for place, one in pairs.items() if new[place].get("start") != old[one].get("start")
+        }
+        for place, one in moved.items():
+            if one in self._earlier_trials and not agree(new[place], shared[one], ["start"], SAME_TIME):
+                del pairs[place]
+                self.reborn[Trial].discard((one,))
+        free = {
+            place: row
+            for place, row in new.items()
+            if place not in pairs or (place in moved and pairs[place] not in shared)
+        }
+        for place, one in starting_together(free, untaken(shared, pairs)):
             if agree(new[place], shared[one], ["stop"], SAME_TIME):
                 pairs[place] = one
-        added = unpaired(new, pairs)
-        if len(added) < len(new) and not old:
+        apart = {place: row for place, row in new.items() if pairs.get(place) not in shared}
+        if len(apart) < len(new) and not old:
             self.notes.append(
                 f"{len(pairs)} trial(s) were in the session already, and have gained its fields."
             )
-        if n_twice := sum(1 for _ in overlapping(added, shared)):
+        if n_twice := sum(1 for _ in overlapping(apart, shared)):
             self.notes.append(
                 f"{n_twice} trial(s) overlap trials of another source without starting and stopping with "
                 "them. They count as further trials; if they are the same ones, check the clocks."
@@ -171,13 +176,17 @@ class Identities:
             one: row | {name: self._retime(row[name]) for name in ("start", "stop") if name in row}
             for one, row in old.items()
         }
-        pairs = paired(new, old, {}, having("start", source_id), having("start"))
+        if are_retimed(new, old, source_id):
+            return dict(zip(new, old, strict=True))
+        pairs = paired(new, old, {}, having("start", source_id))
         pairs |= dict(starting_together(unpaired(new, pairs), untaken(old, pairs)))
         if not pairs and len(new) == len(old):
             return dict(zip(new, old, strict=True))  # every time was corrected
         if table is Trial:
+            # If no start is as it was, the clock may have changed, and an overlap alone proves nothing.
+            is_same_clock, names = bool(pairs), [_names(rows, source_id) for rows in (new, old)]
             for place, one in overlapping(unpaired(new, pairs), untaken(old, pairs)):
-                if one not in pairs.values():
+                if one not in pairs.values() and (is_same_clock or names[0][place] == names[1][one]):
                     pairs[place] = one
         return self._with_successors(table, prefix, new, old, pairs, source_id)
 
@@ -188,22 +197,36 @@ class Identities:
 
         new = {place: row | {"train": train(row)} for place, row in new.items()} if old else new
         old = {one: row | {"train": train(row)} for one, row in old.items()}
-        pairs = paired(
-            new,
-            old,
-            {},
-            having("train", "source_unit"),
-            lambda row: row["n_spikes"] and row["train"] or object(),
-        )
-        left, free = unpaired(new, pairs), untaken(old, pairs)
-        if left and free:
-            trains = [self._retime(self._stored.load(row["spike_times"])) for row in free.values()]
-            found = matching.match_trains([row["spike_times"] for row in left.values()], trains)
-            pairs |= {list(left)[a]: list(free)[b] for a, b in found.items()}
+        sortings = [
+            {row["unit"]: row["sorting"] for row in rows}
+            for rows in (self._tables.get(Unit.Sorted, ()), self._own[Unit.Sorted].values())
+        ]
+        pairs: Pairs = {}
+        # A cell that is in several sortings stays in its own.
+        for name in {*sortings[0].values()} & {*sortings[1].values()}:
+            ours, theirs = (
+                {one: row for one, row in rows.items() if of.get(one) == name}
+                for rows, of in zip((new, old), sortings, strict=True)
+            )
+            pairs |= self._by_spikes(ours, theirs)
+        pairs |= self._by_spikes(unpaired(new, pairs), untaken(old, pairs))
         # A unit that had no spike times can only be known by its name.
         empty = {one: row for one, row in old.items() if not row["n_spikes"]}
         pairs = paired(new, empty, pairs, having("source_unit"))
         return self._with_successors(Unit, (), new, old, pairs, "source_unit")
+
+    def _by_spikes(self, new: Rows, old: Rows) -> Pairs:
+        traits = having("train", "source_unit"), lambda row: row["n_spikes"] and row["train"] or object()
+        pairs = paired(new, old, {}, *traits)
+        left, free = unpaired(new, pairs), untaken(old, pairs)
+        if not (left and free):
+            return pairs
+        trains = [self._retime(self._stored.load(row["spike_times"])) for row in free.values()]
+        found = matching.match_trains([row["spike_times"] for row in left.values()], trains)
+        pairs |= {list(left)[a]: list(free)[b] for a, b in found.items()}
+        # The spikes of a deleted unit are gone, but their number is known.
+        gone = {one: row for (one, row), train in zip(free.items(), trains, strict=True) if not len(train)}
+        return paired(left, gone, pairs, having("source_unit", "n_spikes"))
 
     def _rois(self, new: Rows, old: Rows, _: Rows) -> Pairs:
         def masked(rows: Rows, place: tuple) -> Rows:
@@ -235,10 +258,7 @@ class Identities:
     ) -> Pairs:
         """Where the source has renumbered nothing, a row that is no longer the same thing takes over the id
         that stands for its name. Nothing that hung on the old row passes to it."""
-        names = [
-            {one: row.get(source_id) or place for place, (one, row) in enumerate(rows.items())}
-            for rows in (new, old)
-        ]
+        names = [_names(rows, source_id) for rows in (new, old)]
         if any(names[0][place] != names[1][one] for place, one in pairs.items()):
             return pairs
         named = ({one: {"name": name} for one, name in some.items()} for some in names)
@@ -304,6 +324,10 @@ def free_name(
         notes.append(f"The session has another {table.__name__} named {given!r}, so this one is {name!r}.")
     taken.add(str(name))
     return str(name)
+
+
+def _names(rows: Rows, source_id: str) -> dict[int, Any]:
+    return {one: row.get(source_id) or place for place, (one, row) in enumerate(rows.items())}
 
 
 def _by_type(rows: Iterable[Row]) -> defaultdict[str, list[Row]]:

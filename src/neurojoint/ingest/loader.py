@@ -72,9 +72,13 @@ class Loader:
         path = storable(str(found.source.path))
         self._this_run = {key: seen for key, seen in self._this_run.items() if seen[0] != path}
 
-    def _load(self, found: Found, flags: Row, report: IngestReport, read: Read) -> None:
-        connection = self._connection
-        known = sources.find_known(found, options_for(found.source, flags)) if connection else None
+    def _load(
+        self, found: Found, flags: Row, report: IngestReport, read: Read, *, is_new: bool = False
+    ) -> None:
+        connection, given = self._connection, (found, flags)
+        known = (
+            sources.find_known(found, options_for(found.source, flags)) if connection and not is_new else None
+        )
         flags = known.flags | flags if known else flags
         options = options_for(found.source, flags)
         found = with_named_files(found, options)
@@ -91,6 +95,10 @@ class Loader:
         )
         _refuse_if_changed(reading)
         belonging.find_session(reading, has_database=connection is not None)
+        if known and not reading.known and flags != given[1]:
+            # Another session has taken its place, and the remembered options are not for that one.
+            self._load(*given, report, read, is_new=True)
+            return
         with ExitStack() as locks:
             if connection and reading.named and not reading.known and not options.session:
                 # Two files of one session may arrive at once.

@@ -54,6 +54,17 @@ def starting_together(new: Rows, old: Rows) -> Iterable[tuple[int, int]]:
             yield place, waiting.popleft()[1]
 
 
+def are_retimed(new: Rows, old: Rows, source_id: str) -> bool:
+    """Whether they are the same rows in the same order, on another clock or in another unit."""
+    if len(new) < 2 or [row.get(source_id) for row in new.values()] != [
+        row.get(source_id) for row in old.values()
+    ]:
+        return False
+    ours, theirs = (np.array([row.get("start") for row in rows.values()], np.float64) for rows in (new, old))
+    ours, theirs = ours - ours[0], theirs - theirs[0]
+    return bool(ours[-1] * theirs[-1] > 0 and (abs(ours - theirs * ours[-1] / theirs[-1]) < SAME_TIME).all())
+
+
 def overlapping(new: Rows, old: Rows) -> Iterable[tuple[int, int]]:
     """Each new trial with the old one that holds most of it, if that is over half."""
     spans = np.array([(row.get("start"), row.get("stop")) for row in old.values()], np.float64).reshape(-1, 2)

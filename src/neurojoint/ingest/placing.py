@@ -31,7 +31,7 @@ class Placing:
     tables: dict[Any, list[Row]]  # with places for ids
     parsed_files: list[int]
     away_files: list[int]  # stored ids of raw files that are not at hand
-    retime: Callable[[Any], Any]
+    retime: Callable[[Any], Any] | None  # takes a stored time to the source's new clock, if it has one
     is_same_recording: bool  # as that of another source, by the files' own word
     presume_edits: bool  # the files that format 1 read are unchanged, so a difference is a person's doing
     label: str  # for the notes of a further source
@@ -47,12 +47,18 @@ class Placing:
             arrays[found] = held
             return found
 
+        rivals = self._find_parents(others)
+        electrodes = contents.overlay(
+            said.rows
+            for number, said in sorted(stored.said.items())
+            if number != self.number and (self.is_same_recording or rivals & said.rows[Sorting].keys())
+        )
         identities = Identities(
             self.tables,
             stored,
             self.number,
-            self.retime,
-            shares_electrodes=self._find_parents(others) or self.is_same_recording,
+            self.retime or (lambda times: times),
+            electrodes=electrodes,
             deleted_from=outdated.deleted_from(stored.key) if presumed else None,
         )
         if stored.row:
@@ -70,18 +76,18 @@ class Placing:
         parsed = frozenset(identities.files.get(place, place) for place in self.parsed_files)
         said = Said(rows, self.record.recorded, parsed_files=parsed)
         reborn = {table: keys for table, keys in identities.reborn.items() if keys}
-        return Revision(stored, self.number, said, arrays, reborn), told
+        return Revision(stored, self.number, said, arrays, reborn, self.retime), told
 
-    def _find_parents(self, others: Contents) -> bool:
-        """Whether another source has sorted the same cells. One whose very spikes these are is the parent."""
-        is_sorted_again = False
+    def _find_parents(self, others: Contents) -> set[tuple]:
+        """Other sources' sortings of the same cells. One whose very spikes these are is the parent."""
+        rivals = set()
         for row in self.tables.get(Sorting, ()) if others[Sorting] else ():
             pairs = zip(self.tables[Unit], self.tables[Unit.Sorted], strict=True)
             trains = [unit["spike_times"] for unit, of in pairs if of["sorting"] == row["sorting"]]
             for (name,) in reversed(others[Sorting]):
                 theirs = list(sortings.trains_of(others, name, self.stored.load).values())
                 if row["parent_sorting"] == name or sortings.hold_same_cells(trains, theirs):
-                    is_sorted_again = True
+                    rivals.add((name,))
                     is_later = all(
                         (name,) not in said.rows[Sorting]
                         for n, said in self.stored.said.items()
@@ -89,7 +95,7 @@ class Placing:
                     )
                     if is_later and not row["parent_sorting"] and matching.is_regrouping(trains, theirs):
                         row["parent_sorting"] = name
-        return is_sorted_again
+        return rivals
 
     def _rename_apart(self, rows: Contents, own: Contents, others: Contents, notes: list[str]) -> None:
         """Of series and the like that share a name with another source's, only equal ones are stored once."""

@@ -111,7 +111,7 @@ def prepare(reading: Reading, stored: StoredSession, number: int) -> Clock:
         )
         if backs_samples and "recorded" in own[Session][()]:
             earlier = stored.load(own[Session][()]["recorded"]) if said.recorded is None else said.recorded
-            record.recorded = _retiming(stored, number, clock)(np.array(earlier))
+            record.recorded = np.array(earlier)
     if number and not record.sortings and not options.sorting:
         options = dataclasses.replace(options, sorting=reading.found.source.name)
     try:
@@ -157,9 +157,9 @@ def _shares_clock(reading: Reading, stored: StoredSession) -> bool:
     return sources.is_same_session(reading.record, reading.found.format, stored.row, said)
 
 
-def _retiming(stored: StoredSession, number: int, clock: Clock) -> Callable[[Any], Any]:
+def _retiming(stored: StoredSession, number: int, clock: Clock) -> Callable[[Any], Any] | None:
     if number not in stored.sources or _stored_clock(stored, number) == (clock.offset, clock.drift):
-        return lambda times: times
+        return None
     return lambda times: clock(Clock(*_stored_clock(stored, number)).native(times))
 
 

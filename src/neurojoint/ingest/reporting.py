@@ -88,7 +88,8 @@ def _about_sortings(revision: Revision) -> list[str]:
 
 
 def _about_clocks(revision: Revision) -> list[str]:
-    return [
+    moved = f"{len(revision.retimed)} corrected time(s) or invalid stretch(es) moved along with its clock."
+    return [moved] * bool(revision.retimed) + [
         f"{revision.stored.sources[number]['location']} was fitted to events that have now changed. Ingest "
         "it again with --replace, to fit it anew."
         for number in revision.outdated_clocks()

@@ -140,6 +140,7 @@ def find_known(found: Found, options: Options) -> KnownSource | None:
             fitting = [
                 known for known in fitting if not known.flags.keys() - _given_keys(options) & set(KEY_LENGTHS)
             ] or fitting
+            fitting = _last_written(fitting)
         if len(fitting) > 1 and fitting[0].is_in_place:
             names = ", ".join("/".join(known.key.values()) for known in fitting)
             raise InputError(
@@ -148,6 +149,17 @@ def find_known(found: Found, options: Options) -> KnownSource | None:
         if len(fitting) == 1:
             return fitting[0]
     return None
+
+
+def _last_written(fitting: list[KnownSource]) -> list[KnownSource]:
+    """Of the sessions that a rig wrote to one place in turn, the one that is there now, or was last."""
+    are_in_turn = len({known.row["content_hash"] for known in fitting}) == len(fitting) and all(
+        known.is_in_place and known.row["named_session"] and "session" not in known.flags for known in fitting
+    )
+    if not are_in_turn:
+        return fitting
+    present = [known for known in fitting if known.has_its_files]
+    return present or [max(fitting, key=lambda known: known.row["read_at"])]
 
 
 def _given_keys(options: Options) -> set[str]:

@@ -6,16 +6,15 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from neurojoint.analysis import matching
 from neurojoint.database import roles
 from neurojoint.database.definitions import definition_of
 from neurojoint.database.rows import delete_keys, update_rows
 from neurojoint.database.writing import insert_rows
 from neurojoint.errors import NeurojointError, UsageError
-from neurojoint.lab import contents, corrections, sortings
+from neurojoint.lab import contents, corrections, following, mains
 from neurojoint.lab.changes import Outcome, changing
 from neurojoint.lab.corrections import INVALID_TYPE, Edit
-from neurojoint.lab.edits import CORRECTABLE, column_edits, edits_for, stored_rows
+from neurojoint.lab.edits import CORRECTABLE, edits_for
 from neurojoint.schemas.ephys import Channel, Sorting, Unit
 from neurojoint.schemas.session import Event, EventType, Position, Session, Trial
 
@@ -55,38 +54,37 @@ def _commit(keys: list[Row], find_edits: Callable[[], Iterable[Edit]], *, dry_ru
     roles.require_role(connection, roles.MEMBER, "annotate")
     with changing([key for key in keys if "session" in key], done, dry_run=dry_run):
         edits = _distinct(find_edits())
-        edits += [more for edit in edits if edit.column == "is_main" for more in _made_main(edit, done)]
-        corrected = {_place(edit) for edit in corrections.in_force(_subjects(keys))}
+        corrected = {edit.place for edit in corrections.in_force(corrections.subjects(keys))}
         # Confirming what a file says counts, since the file may change.
         done.edits = [
             edit
-            for edit in _distinct(edits)
-            if edit.before != edit.after or (edit.after is not None and _place(edit) not in corrected)
+            for edit in edits
+            if edit.before != edit.after or (edit.after is not None and edit.place not in corrected)
         ]
-        _apply(done.edits)
-        _refuse_nonsense(done.edits)
+        apply(done.edits, done)
+        _refuse_nonsense(edits)
+        done.edits += settle_mains(edits, done)
         done.annotation = corrections.log(done.edits) if done.edits else None
     return done
-
-
-def _place(edit: Edit) -> tuple:
-    return edit.subject, edit.session, *edit.cell
-
-
-def _subjects(keys: Iterable[Row]) -> list[Row]:
-    return [{"subject": subject} for subject in {key["subject"] for key in keys}]
 
 
 def _distinct(edits: Iterable[Edit]) -> list[Edit]:
     by_place: dict[tuple, Edit] = {}
     for edit in edits:
-        if (first := by_place.setdefault(_place(edit), edit)).after != edit.after:
+        if (first := by_place.setdefault(edit.place, edit)).after != edit.after:
             where = "/".join(edit.owner.values())
             raise UsageError(f"Nothing was annotated: {where} is given both {first} and {edit}. Give one.")
     return list(by_place.values())
 
 
-def _apply(edits: Sequence[Edit]) -> None:
+def settle_mains(edits: Sequence[Edit], outcome: Outcome) -> list[Edit]:
+    """Writes and gives the further edits that keep rivals from both being main."""
+    further = _distinct(mains.consequences(edits, outcome))
+    apply(further, outcome)
+    return further
+
+
+def apply(edits: Sequence[Edit], outcome: Outcome) -> None:
     connection, by_table = Session().connection, defaultdict(list)
     for edit in edits:
         by_table[edit.table, edit.column].append(edit)
@@ -99,7 +97,7 @@ def _apply(edits: Sequence[Edit]) -> None:
         delete_keys(connection, table, [edit.full_key for edit in own])
         rows = (edit.owner | edit.after for edit in own if edit.after is not None)
         insert_rows(connection, table, [tuple(map(row.get, definition_of(table).columns)) for row in rows])
-    follow_regions(edits)
+    following.follow(edits, outcome)
 
 
 def _add_invalid_type(sessions: Iterable[Row]) -> None:
@@ -108,26 +106,10 @@ def _add_invalid_type(sessions: Iterable[Row]) -> None:
     insert_rows(Session().connection, EventType, list(rows), skip_duplicates=True)
 
 
-def follow_regions(edits: Sequence[Edit]) -> None:
-    """A unit that had its peak channel's region keeps having it, unless its own was corrected."""
-    moved = [edit for edit in edits if (edit.table, edit.column) == (Channel, "region")]
-    if not moved:
-        return
-    own_word = {
-        _place(edit) for edit in (*edits, *corrections.in_force(_subjects(edit.owner for edit in moved)))
-    }
-    by_channel = {(edit.subject, edit.session, edit.key[0]): edit for edit in moved}
-    changes = []
-    for unit in Unit().matching([edit.owner for edit in moved]).proj("peak_channel", "region").to_dicts():
-        edit = by_channel.get((unit["subject"], unit["session"], unit["peak_channel"]))
-        is_corrected = (unit["subject"], unit["session"], Unit, (unit["unit"],), "region") in own_word
-        if edit and unit["region"] == edit.before and not is_corrected:
-            changes.append((edit.owner | {"unit": unit["unit"]}, {"region": edit.after}))
-    update_rows(Session().connection, Unit, changes)
-
-
 def _refuse_nonsense(edits: Sequence[Edit]) -> None:
     for edit in edits:
+        if edit.column == "is_main" and not edit.after:
+            raise UsageError(f"Make another {edit.table.__name__} the main one instead, with is_main=true.")
         if edit.table is Trial and Trial & edit.full_key & "stop < start":
             raise UsageError(f"Nothing was annotated: with {edit}, the trial would stop before it starts.")
         known = {"peak_channel": (Channel, "channel"), "parent_sorting": (Sorting, "sorting")}.get(
@@ -137,57 +119,6 @@ def _refuse_nonsense(edits: Sequence[Edit]) -> None:
             raise UsageError(
                 f"Nothing was annotated: {'/'.join(edit.owner.values())} has no {known[1]} {edit.after}."
             )
-
-
-def _made_main(edit: Edit, done: Annotated) -> Iterator[Edit]:
-    """Its rivals give way, and the corrections on their units pass to the same cells in this one."""
-    table, (name,) = edit.table, edit.key
-    if not edit.after:
-        raise UsageError(f"Make another {table.__name__} the main one instead, with is_main=true.")
-    rows, arrays = contents.stored(edit.owner, [table] if table is Position else [Sorting, Unit, Unit.Sorted])
-    by_checksum = {array.identity: array for array in arrays.values()}
-
-    def load(checksum: str) -> Any:
-        return by_checksum[checksum].load()
-
-    for (other,), row in rows[table].items():
-        if (
-            row["is_main"]
-            and other != name
-            and (table is Position or sortings.are_rivals(rows, load, name, other))
-        ):
-            yield replace(edit, key=(other,), before=True, after=False)
-            if table is Sorting:
-                old, new = (sortings.trains_of(rows, one, load) for one in (other, name))
-                yield from _carried_over(edit.owner, old, new, done)
-
-
-def _carried_over(session: Row, old: dict[int, Any], new: dict[int, Any], done: Annotated) -> Iterator[Edit]:
-    pairs = matching.match_trains(list(old.values()), list(new.values()))
-    successors = {list(old)[a]: list(new)[b] for a, b in pairs.items()}
-    latest = {edit.cell: edit for edit in corrections.in_force(session)}
-    stranded = set()
-    for edit in latest.values():
-        if (
-            edit.table not in (Unit, Unit.Sorted, Unit.Property)
-            or edit.key[0] not in old
-            or edit.column == "sorting"
-        ):
-            continue
-        if (unit := successors.get(edit.key[0])) is None:
-            stranded.add(edit.key[0])
-        elif (moved := replace(edit, key=(unit, *edit.key[1:]), logged_as=None)).cell in latest:
-            continue
-        elif edit.column:
-            yield from column_edits(edit.table, [moved.full_key], edit.column, edit.after)
-        else:
-            before = next(iter(stored_rows(edit.table, [moved.full_key]).values()), None)
-            yield replace(moved, before=before, after=edit.after and edit.after | {"unit": unit})
-    if stranded:
-        done.notes.append(
-            f"The corrected units {', '.join(map(str, sorted(stranded)))} have no counterpart in the new "
-            "main sorting. Their corrections stay with the old one."
-        )
 
 
 def undo(log: Any, *, dry_run: bool = False) -> Annotated:
@@ -202,16 +133,16 @@ def undo(log: Any, *, dry_run: bool = False) -> Annotated:
         raise NeurojointError("A rename is among these. Undo that with `neurojoint rename`.")
     chosen = corrections.in_force(log.proj())
     with changing([edit.owner for edit in chosen if edit.session is not None], done, dry_run=dry_run):
-        done.edits = _undone(corrections.in_force(log.proj()))
+        done.edits = _undone(corrections.in_force(log.proj()), done)
     return done
 
 
-def _undone(chosen: list[Edit]) -> list[Edit]:
+def _undone(chosen: list[Edit], outcome: Outcome) -> list[Edit]:
     ids, history = {edit.logged_as for edit in chosen}, defaultdict(list)
-    for edit in corrections.in_force(_subjects(edit.owner for edit in chosen)):
-        history[_place(edit)].append(edit)
+    for edit in corrections.in_force(corrections.subjects(edit.owner for edit in chosen)):
+        history[edit.place].append(edit)
     reversals = []
-    for place in dict.fromkeys(map(_place, chosen)):
+    for place in dict.fromkeys(edit.place for edit in chosen):
         value = history[place][0].before
         for edit in history[place]:
             if edit.logged_as not in ids:
@@ -221,9 +152,9 @@ def _undone(chosen: list[Edit]) -> list[Edit]:
             reversals.append(replace(last, before=last.after, after=value))
     corrections.end(chosen, "undone")
     # The row may have been deleted since.
-    _apply([edit for edit in reversals if edit.column or _has_owner(edit)])
-    for edit in (edit for edit in reversals if edit.column == "is_main" and edit.after):
-        if any(more.column == "is_main" for more in _made_main(edit, Annotated())):
+    apply([edit for edit in reversals if edit.column or _has_owner(edit)], outcome)
+    for edit in (edit for edit in reversals if edit.column in ("is_main", "parent_sorting") and edit.after):
+        if edit.table in (Sorting, Position) and mains.main_rivals(edit):
             raise UsageError("Nothing was undone: two rivals would be main. Undo the later switch first.")
     return chosen
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from neurojoint.database.definitions import definition_of, master_of
 from neurojoint.errors import UsageError
-from neurojoint.lab import annotating, contents, corrections
+from neurojoint.lab import annotating, contents, corrections, following
 from neurojoint.lab.changes import Outcome, changing
 from neurojoint.lab.corrections import Edit
 from neurojoint.lab.edits import stored_rows
@@ -60,8 +60,8 @@ def update(table: Any, row: Any, run: Callable[[], None]) -> None:
         else:
             edits = [edit(name, before.get(name), after.get(name)) for name in contents.columns(table)]
         edits = [one for one in edits if one.before != one.after]
-        annotating.follow_regions(edits)
-        corrections.log(edits)
+        following.follow(edits, outcome)
+        corrections.log(edits + annotating.settle_mains(edits, outcome))
     _warn(outcome)
 
 

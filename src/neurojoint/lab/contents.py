@@ -55,6 +55,10 @@ def columns(table: Any) -> list[str]:
     return [name for name in names if not (table is Session and name.startswith(_OF_INGEST))]
 
 
+def full_key(session: Row, table: Any, own: tuple) -> Row:
+    return session | dict(zip(own_key(table), own, strict=True))
+
+
 def array_columns(table: Any) -> list[str]:
     return [name for name in columns(table) if definition_of(table).columns[name].kind == "array"]
 

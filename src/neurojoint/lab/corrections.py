@@ -2,7 +2,7 @@
 
 import datetime
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -41,13 +41,18 @@ class Edit:
         return self.table, self.key, self.column
 
     @property
+    def place(self) -> tuple:
+        """Its cell, among those of all sessions."""
+        return self.subject, self.session, *self.cell
+
+    @property
     def owner(self) -> Row:
         """The key of its session, or of its subject."""
         return {"subject": self.subject} | ({} if self.session is None else {"session": self.session})
 
     @property
     def full_key(self) -> Row:
-        return self.owner | dict(zip(contents.own_key(self.table), self.key, strict=True))
+        return contents.full_key(self.owner, self.table, self.key)
 
     def described(self) -> tuple[Any, ...]:
         """What it is about, the name that was set, and the old and new value."""
@@ -75,6 +80,10 @@ def _text(value: Any) -> str | None:
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
         value = int(value)
     return None if value is None else str(value).lower() if isinstance(value, bool) else str(value)[:4000]
+
+
+def subjects(keys: Iterable[Row]) -> list[Row]:
+    return [{"subject": subject} for subject in {key["subject"] for key in keys}]
 
 
 def in_force(restriction: Any) -> list[Edit]:

@@ -28,6 +28,8 @@ def composed(sources: Sequence[Contents], stored: Contents, pinned: set[Cell]) -
     whole[Session.Note] = _numbered(notes)
     for key, unit in whole[Unit].items():
         channel = (unit.get("peak_channel"),)
+        if len(sources) > 1 and "region" not in unit:  # a sorter's files name none, but share the channels
+            unit = whole[Unit][key] = _with(unit, region=whole[Channel].get(channel, {}).get("region"))
         is_corrected = (Channel, channel, "region") in pinned and channel in stored[Channel]
         if is_corrected and unit.get("region") == whole[Channel].get(channel, {}).get("region"):
             whole[Unit][key] = _with(unit, region=stored[Channel][channel].get("region"))
@@ -78,6 +80,7 @@ def merged(before: Contents, after: Contents, stored: Contents, pinned: set[Cell
 
 def settle(
     final: Contents,
+    said: Contents,
     sources: Sequence[Contents],
     pinned: set[Cell],
     are_rivals: Callable[[str, str], bool],
@@ -87,6 +90,8 @@ def settle(
     final[EventType] = {key: row | {"n_events": counts[key[0]]} for key, row in final[EventType].items()}
     for source in sources if len(sources) > 1 else ():
         _link_events(final, source, pinned)
+    for key, trial in relinked(final, said[Trial], pinned).items():
+        final[Event][key] = _with(final[Event][key], trial=trial)
     _choose_mains(final, Position, sources, pinned, lambda *_: True)
     return _choose_mains(final, Sorting, sources, pinned, are_rivals)
 
@@ -94,17 +99,33 @@ def settle(
 def _link_events(final: Contents, source: Contents, pinned: set[Cell]) -> None:
     """A source's events that are in none of its own trials fall into those of the others."""
     trials = [row for key, row in final[Trial].items() if key not in source[Trial]]
-    spans, by_type = [(row.get("start"), row.get("stop")) for row in trials], defaultdict(list)
-    for key in source[Event] if trials else ():
-        if key in final[Event] and "trial" not in final[Event][key] and (Event, key, "trial") not in pinned:
-            by_type[key[:1]].append(key)
+    keys = [key for key in source[Event] if key in final[Event] and "trial" not in final[Event][key]]
+    for key, trial in _trials_holding(final, keys if trials else [], trials).items():
+        if trial is not None and (Event, key, "trial") not in pinned:
+            final[Event][key] = final[Event][key] | {"trial": trial}
+
+
+def relinked(rows: Contents, former: dict[tuple, Row], pinned: set[Cell]) -> dict[tuple, int | None]:
+    """The new trial of each event that had its trial by its time, now that trials differ from `former`."""
+    now, before = list(rows[Trial].values()), [former.get(key, row) for key, row in rows[Trial].items()]
+    if before == now:
+        return {}
+    keys = [key for key in rows[Event] if not pinned & {(Event, key, "trial"), (Event, key, None)}]
+    old, new = (_trials_holding(rows, keys, trials) for trials in (before, now))
+    return {key: new[key] for key in keys if rows[Event][key].get("trial") == old[key] != new[key]}
+
+
+def _trials_holding(rows: Contents, events: list[tuple], trials: list[Row]) -> dict[tuple, int | None]:
+    spans, by_type, found = [(row.get("start"), row.get("stop")) for row in trials], defaultdict(list), {}
+    for key in events:
+        by_type[key[:1]].append(key)
     for event_type, keys in by_type.items():
-        rows = [final[Event][key] for key in keys]
-        starts, stops = (np.array([row.get(name) for row in rows], np.float64) for name in ("start", "stop"))
-        is_long = final[EventType][event_type]["kind"] in ("state", "epoch")
+        own = [rows[Event][key] for key in keys]
+        starts, stops = (np.array([row.get(name) for row in own], np.float64) for name in ("start", "stop"))
+        is_long = rows[EventType][event_type]["kind"] in ("state", "epoch")
         for key, place in zip(keys, trials_at(starts, spans, stops if is_long else None), strict=True):
-            if place >= 0:
-                final[Event][key] = final[Event][key] | {"trial": trials[place]["trial"]}
+            found[key] = trials[place]["trial"] if place >= 0 else None
+    return found
 
 
 def _choose_mains(
@@ -122,17 +143,18 @@ def _choose_mains(
         is_pinned, is_main = (table, key, "is_main") in pinned, rows[key]["is_main"]
         return not is_main, is_pinned != is_main, order.get(key, len(sources))
 
+    def must_yield(key: tuple, main: tuple) -> bool:
+        if table is Sorting and order.get(main) == order.get(key):
+            if not rows[key]["is_main"]:
+                return True
+            if (table, main, "is_main") not in pinned:
+                return False  # between its own, a source has decided
+        return are_rivals(main[0], key[0])
+
     mains: list[tuple] = []
     yielded = {}
     for key in sorted(rows, key=rank):
-        # Between its own, a source has decided.
-        rivals = (
-            main
-            for main in mains
-            if (table is Sorting and order.get(main) == order.get(key) and not rows[key]["is_main"])
-            or ((table is Position or order.get(main) != order.get(key)) and are_rivals(main[0], key[0]))
-        )
-        if rival := next(rivals, None):
+        if rival := next((main for main in mains if must_yield(key, main)), None):
             yielded[key[0]] = rival[0]
         else:
             mains.append(key)

@@ -2,6 +2,7 @@
 
 import functools
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,8 +15,9 @@ from neurojoint.lab import contents, corrections, merging, sortings
 from neurojoint.lab.contents import Contents, Keys, Row
 from neurojoint.lab.corrections import Edit
 from neurojoint.schemas.ephys import Sorting, Unit
-from neurojoint.schemas.session import Event, EventType, Session, SessionSource, SourceFile
+from neurojoint.schemas.session import Event, EventType, Session, SessionSource, SourceFile, Trial
 
+TIMES = ("start", "stop", "peak")  # of trials and events
 _BOOKKEEPING = (Session.Note, SourceFile)
 # More data moves these along, so a change in them overwrites nothing that a file said.
 _FOLLOWING = {"recorded", "recorded_duration", "observed_duration", "is_main", "n_events"}
@@ -95,6 +97,12 @@ class StoredSession:
         """A lost array is empty."""
         return self._by_checksum[checksum].load() if checksum in self._by_checksum else np.empty(0)
 
+    def unlogged_edits(self) -> tuple[Contents, list[Edit]]:
+        """What the sources say together, and where a person has changed that without the log."""
+        pinned = {edit.cell for edit in self.edits}
+        said = merging.composed([self.said[one].rows for one in sorted(self.said)], self.rows, pinned)
+        return said, list(merging.unlogged_edits(self.key, said, self.rows, pinned))
+
     def others(self, number: int) -> Contents:
         return contents.overlay(self.said[other].rows for other in sorted(self.said) if other != number)
 
@@ -103,13 +111,19 @@ class Revision:
     """The changes that follow when source `number` says `said`, or with None is removed.
 
     `arrays` has the new arrays by checksum. The rows in `reborn` keep their ids but are other things now.
+    `retime` takes a stored time to the source's new clock, if it has one.
     """
 
     def __init__(
-        self, stored: StoredSession, number: int, said: Said | None, arrays: dict[str, Any], reborn: Keys
+        self,
+        stored: StoredSession,
+        number: int,
+        said: Said | None,
+        arrays: dict[str, Any],
+        reborn: Keys,
+        retime: Callable[[Any], Any] | None = None,
     ) -> None:
         self.stored, self.number, self.said, self.arrays = stored, number, said, arrays
-        earlier = [stored.said[one].rows for one in sorted(stored.said)]
         now = {**stored.said, number: said}
         sources = [kept.rows for one in sorted(now) if (kept := now[one])]
         arrays |= {
@@ -117,15 +131,20 @@ class Revision:
             for one in now.values()
             if one and one.recorded is not None
         }
-        pinned = {edit.cell for edit in stored.edits}
-        before = merging.composed(earlier, stored.rows, pinned)
-        self.unlogged = list(merging.unlogged_edits(stored.key, before, stored.rows, pinned))
+        before, self.unlogged = stored.unlogged_edits()
         self.kept = contents.without(stored.rows, reborn) if reborn else stored.rows
         edits = [*stored.edits, *self.unlogged]
         pinned = {edit.cell for edit in edits if _survives(edit, self.kept)}
         self.after = merging.composed(sources, self.kept, pinned)
         self.final = merging.merged(contents.without(before, reborn), self.after, self.kept, pinned)
-        self.yielded = merging.settle(self.final, sources, pinned, self._are_rivals)
+        self.retime = retime
+        self.retimed = set(filter(self._is_on_its_clock, pinned)) if retime else set()
+        for table, key, column in self.retimed:
+            row = self.final[table][key]
+            self.final[table][key] = row | (
+                {column: self.moved(row.get(column))} if column else self.moved(row)
+            )
+        self.yielded = merging.settle(self.final, self.after, sources, pinned, self._are_rivals)
         self.ended = [edit for edit in edits if not (edit.cell in pinned and _survives(edit, self.final))]
         self.lost = [edit for edit in self.ended if _survives(edit, stored.rows)]  # not deleted by a person
         self.reborn = _missing(stored.rows, self.kept)
@@ -140,6 +159,24 @@ class Revision:
         self.added = _missing(self.final, self.kept)
         self.n_mended = 0
         self.updated = {table: found for table in contents.tables() if (found := self._updates(table))}
+
+    def _is_on_its_clock(self, cell: corrections.Cell) -> bool:
+        """Whether a person gave a time there that was read off this source."""
+        (table, key, column), said = cell, sorted(self.stored.said.items())
+        if table not in (Trial, Event) or self.final[table].get(key, {}).get(column or "start") is None:
+            return False
+        if column:
+            holders = [number for number, one in said if key in one.rows[table]]
+            return column in TIMES and holders[:1] == [self.number]
+        # An invalid stretch is on the clock of the recording.
+        recorders = (number for number, one in said if "recorded" in one.rows[Session][()])
+        return next(recorders, said[0][0]) == self.number
+
+    def moved(self, value: Any) -> Any:
+        """A time, or a row with times, on the source's new clock."""
+        if isinstance(value, dict):
+            return {name: self.moved(one) if name in TIMES else one for name, one in value.items()}
+        return value if value is None or self.retime is None else float(self.retime(value))
 
     @functools.cached_property
     def _sortings_differ(self) -> bool:

@@ -1,19 +1,21 @@
 """Writes a revision of a session in one transaction, and removes sources."""
 
+import dataclasses
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
-from neurojoint.database import layout, roles
+from neurojoint.database import roles
 from neurojoint.database.definitions import master_of
 from neurojoint.database.layout import TableName
 from neurojoint.database.rows import delete_keys, update_rows
 from neurojoint.database.writing import Write, writing
 from neurojoint.errors import NeurojointError, UsageError
-from neurojoint.lab import contents, corrections, removal, results
+from neurojoint.lab import annotating, contents, corrections, following, mains, removal, results
 from neurojoint.lab.changes import Outcome, changing
 from neurojoint.lab.contents import Keys, Row
 from neurojoint.lab.revision import Revision, StoredSession
+from neurojoint.schemas.ephys import Sorting
 from neurojoint.schemas.session import Event, EventType, Session, SessionSource, SourceFile, Trial
 
 # A user's computed rows do not go for a change in these, which name a row but are not its data.
@@ -102,7 +104,7 @@ def _stage(revision: Revision, write: Write, source: Row | None) -> None:
         has_arrays = bool(contents.array_columns(table))
         write.add(table, ((writable(table, row) if has_arrays else row) | shared for row in rows))
         for own, changed in revision.updated.get(table, {}).items():
-            write.update(table, _full_key(key, table, own), writable(table, changed))
+            write.update(table, contents.full_key(key, table, own), writable(table, changed))
     for number in stored.unrecorded:
         if number != revision.number:
             write.update(SessionSource, key | {"source": number}, {"contents": stored.said[number].packed()})
@@ -131,11 +133,12 @@ def _apply(revision: Revision, write: Write, outcome: Outcome, source: Row | Non
     write.apply_updates()
     roots = _roots(key, revision.removed) + _users_results(revision)
     gone += _remove(key, roots + [(TableName.of(SessionSource), [own_key])] * (source is None))
-    outcome.dropped += [f"{share.table}: {share.rows:,} of its rows" for share in gone if share.owner]
+    outcome.dropped += following.named_shares(gone)
     if revision.replaces:
         reason = "replace" if source else "delete"
         removal.log(reason, "/".join(key.values()), gone, [stored.row], changes=revision.changes())
     _carry_corrections(revision)
+    _pass_to_new_mains(revision, outcome)
     if lost := results.damaged(key, verify=stored.verify):
         removal.remove_with_results([(TableName.of(job.table), [job.key]) for job in lost])
 
@@ -150,10 +153,6 @@ def _remove(key: Row, roots: list[tuple[TableName, list[Row]]]) -> list[removal.
         raise NeurojointError(f"{'/'.join(key.values())} was not changed: {error}") from None
 
 
-def _full_key(key: Row, table: Any, own: tuple) -> Row:
-    return key | dict(zip(contents.own_key(table), own, strict=True))
-
-
 def _roots(key: Row, gone: Keys) -> list[tuple[TableName, list[Row]]]:
     """Rows whose parent goes too are left to the cascade."""
     roots = []
@@ -161,31 +160,20 @@ def _roots(key: Row, gone: Keys) -> list[tuple[TableName, list[Row]]]:
         parent = EventType if table is Event else master_of(table)
         length = len(contents.own_key(parent)) if parent else 0
         if own := [
-            _full_key(key, table, one) for one in sorted(keys) if one[:length] not in gone.get(parent, ())
+            contents.full_key(key, table, one)
+            for one in sorted(keys)
+            if one[:length] not in gone.get(parent, ())
         ]:
             roots.append((TableName.of(table), own))
     return roots
 
 
 def _users_results(revision: Revision) -> list[tuple[TableName, list[Row]]]:
-    """Users' computed rows that hang on a row whose data changes, or on a session with such a row."""
-    changed = defaultdict(set)
     cells = [(table, key) for table, key, name in revision.overwritten() if not name.startswith(_NAMING)]
     cells += [
         (table, key) for gone in (revision.removed, revision.reborn) for table in gone for key in gone[table]
     ]
-    for table, key in cells:
-        if table not in (Session.Note, SourceFile) and not table.__qualname__.endswith(".Property"):
-            for owner in filter(None, (table, EventType if table is Event else master_of(table), Session)):
-                changed[owner].add(key[: len(contents.own_key(owner))])
-    by_name = {TableName.of(table): table for table in changed}
-    roots = []
-    for link in layout.foreign_keys(Session().connection) if changed else ():
-        if (table := by_name.get(link.parent)) and removal.is_users_result(link.child):
-            parents = (_full_key(revision.stored.key, table, own) for own in sorted(changed[table]))
-            keys = [{own: parent[name] for own, name in link.columns.items()} for parent in parents]
-            roots.append((link.child, keys))
-    return roots
+    return following.users_results(revision.stored.key, cells)
 
 
 def _carry_corrections(revision: Revision) -> None:
@@ -196,12 +184,28 @@ def _carry_corrections(revision: Revision) -> None:
     edits = corrections.in_force(revision.stored.key)
     corrections.end([edit for edit in edits if edit.cell in lost], "dropped")
     for edit in edits:
+        if edit.cell in revision.retimed:
+            edit = dataclasses.replace(
+                edit, before=revision.moved(edit.before), after=revision.moved(edit.after)
+            )
+            corrections.rebase(edit, edit.before)
         row = revision.after[edit.table].get(edit.key)
         if edit.cell not in lost | seen and (row or not edit.column) and edit.column != "is_main":
             said = row.get(edit.column) if row and edit.column else row
             if said != edit.before:
                 corrections.rebase(edit, said)
         seen.add(edit.cell)
+
+
+def _pass_to_new_mains(revision: Revision, outcome: Outcome) -> None:
+    stored, former = revision.stored, defaultdict(list)
+    for name, main in revision.yielded.items():
+        if stored.rows[Sorting].get((name,), {}).get("is_main"):
+            former[main].append(name)
+    for main, names in former.items():
+        edits = list(mains.passed_on(stored.key, main, names, outcome))
+        annotating.apply(edits, outcome)
+        corrections.log(edits)
 
 
 def remove_source(
