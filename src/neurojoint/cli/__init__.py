@@ -6,7 +6,7 @@ import logging
 import os
 import sys
 import warnings
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -32,25 +32,45 @@ from neurojoint.cli import (
 from neurojoint.cli.output import say
 from neurojoint.errors import NeurojointError, UsageError, one_line
 
-# Each module has `register(app)`. --help lists the commands in this order.
-_COMMAND_MODULES = (
-    demo,
-    ingest,
-    annotate,
-    populate,
-    query,
-    vocabulary,
-    plot,
-    serve,
-    params,
-    convert,
-    export,
-    delete,
-    user,
-    upkeep,
-    store,
-    db,
+# --help lists the commands, and then the groups, in this order.
+_COMMANDS: tuple[Any, ...] = (
+    demo.demo,
+    ingest.ingest,
+    annotate.annotate,
+    annotate.rename,
+    populate.populate,
+    populate.status,
+    query.query,
+    query.show,
+    plot.plot,
+    serve.serve,
+    convert.convert,
+    export.export,
+    delete.delete,
+    upkeep.check,
+    upkeep.gc,
+    upkeep.backup,
+    upkeep.restore,
+    upkeep.migrate,
 )
+_GROUPS: dict[str, tuple[str, dict[str, Any]]] = {
+    "params": (
+        "Parameter sets of the computed tables.\n\nExample: neurojoint params list RateMap",
+        {"add": params.add, "list": params.list_sets},
+    ),
+    "user": (
+        "The people who use a shared server.\n\nExample: neurojoint user add alice --role member",
+        {"add": user.add, "list": user.list_users, "remove": user.remove},
+    ),
+    "store": (
+        "Where the arrays are kept, and for which database.\n\nExample: neurojoint store show",
+        {"show": store.show, "set": store.set_location, "claim": store.claim},
+    ),
+    "db": (
+        "The embedded database server.\n\nExample: neurojoint db stop",
+        {"stop": db.stop, "unlock": db.unlock, "shell": db.shell},
+    ),
+}
 
 
 def _print_version(asked: bool) -> None:
@@ -78,8 +98,14 @@ def build_app() -> typer.Typer:
         no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
     )
     app.callback()(_root)
-    for module in _COMMAND_MODULES:
-        module.register(app)
+    for command in _COMMANDS:
+        app.command()(command)
+    vocabulary.register(app)
+    for name, (summary, commands) in _GROUPS.items():
+        group = typer.Typer(help=summary, no_args_is_help=True, rich_markup_mode=None)
+        for word, command in commands.items():
+            group.command(word)(command)
+        app.add_typer(group, name=name)
     return app
 
 

@@ -18,11 +18,6 @@ if TYPE_CHECKING:
 _SHOWN = 20
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(annotate)
-    app.command()(rename)
-
-
 def annotate(
     table: Annotated[
         str | None,

@@ -19,10 +19,6 @@ _SET_HELP = (
 _AS_IN_INGEST = {"date": "session_start_time", "frame_rate": "imaging_rate", "subject": "subject_id"}
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(convert)
-
-
 def convert(
     folder: Annotated[
         Path, typer.Argument(metavar="DIR", readable=False, help="Holds sessions, at any depth.")

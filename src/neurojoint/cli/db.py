@@ -9,15 +9,6 @@ from neurojoint.cli.output import say
 from neurojoint.errors import UsageError
 
 
-def register(app: typer.Typer) -> None:
-    summary = "The embedded database server.\n\nExample: neurojoint db stop"
-    group = typer.Typer(help=summary, no_args_is_help=True, rich_markup_mode=None)
-    group.command()(stop)
-    group.command()(unlock)
-    group.command()(shell)
-    app.add_typer(group, name="db")
-
-
 def stop() -> None:
     """Stop the embedded server. The next command starts it again.
 

@@ -18,10 +18,6 @@ if TYPE_CHECKING:
     from neurojoint.lab.removal import Preview, Removal
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(delete)
-
-
 def delete(
     sessions: Annotated[
         list[str] | None, typer.Argument(metavar="[SESSION]...", help="Names, or subject/session.")

@@ -18,10 +18,6 @@ _CONDITIONS = ("region=CA1", "cell_type=Pyramidal Cell", "params=default", "subj
 _COLUMNS = ("session", "format", "unit", "n_spikes", "peak_rate", "spatial_information")
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(demo)
-
-
 def demo(
     remove: Annotated[bool, typer.Option("--remove", help="Delete the simulated sessions instead.")] = False,
     yes: Annotated[bool, typer.Option("--yes", "-y", help="With --remove: do not ask.")] = False,

@@ -19,10 +19,6 @@ _KEYS = ("date", "timezone", "species", "sex", "age")
 _SET_HELP = f"What the file should say, as KEY=VALUE; repeatable. Keys: {', '.join(_KEYS)}."
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(export)
-
-
 def export(
     out: Annotated[
         Path, typer.Option(metavar="PATH", readable=False, help="The NWB file; with --where, the folder.")

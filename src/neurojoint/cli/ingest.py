@@ -33,10 +33,6 @@ _SET_HELP = (
 _NOTES_SHOWN = 5
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(ingest)
-
-
 def ingest(
     paths: Annotated[list[Path], typer.Argument(metavar="PATH...", readable=False, help="Folders or files.")],
     subject: Annotated[str | None, typer.Option(help="The subject, whatever the files say.")] = None,

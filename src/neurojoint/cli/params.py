@@ -9,14 +9,6 @@ from neurojoint.cli.arguments import AsJson, assignments
 from neurojoint.cli.output import print_json, printable, say
 
 
-def register(app: typer.Typer) -> None:
-    summary = "Parameter sets of the computed tables.\n\nExample: neurojoint params list RateMap"
-    group = typer.Typer(help=summary, no_args_is_help=True, rich_markup_mode=None)
-    group.command()(add)
-    group.command("list")(list_sets)
-    app.add_typer(group, name="params")
-
-
 def add(
     table: Annotated[str, typer.Argument(metavar="TABLE", help="A computed table.")],
     name: Annotated[str, typer.Argument(metavar="NAME", help="The new set's name.")],

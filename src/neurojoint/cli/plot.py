@@ -13,10 +13,6 @@ from neurojoint.errors import NeurojointError, UsageError
 _FORMATS = ("png", "pdf", "svg")
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(plot)
-
-
 def plot(
     table: Annotated[
         str, typer.Argument(metavar="TABLE", help="Such as Session, Probe, Unit, RateMap, LFP or ROI.")

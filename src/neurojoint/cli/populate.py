@@ -24,11 +24,6 @@ _ERRORS_SHOWN = 20
 _RETRY = "`neurojoint populate --retry` tries again"
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(populate)
-    app.command()(status)
-
-
 def populate(
     tables: Annotated[
         list[str] | None, typer.Argument(metavar="[TABLE]...", help="With those they need. Default: all.")

@@ -20,11 +20,6 @@ class Format(StrEnum):
     json = "json"
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(query)
-    app.command()(show)
-
-
 def query(
     table: Annotated[
         str, typer.Argument(metavar="TABLE", help="Such as Session, Unit, Trial, RateMap.Unit or your own.")

@@ -24,10 +24,6 @@ if TYPE_CHECKING:
 _EXTRA = ("fastapi", "jinja2", "uvicorn")
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(serve)
-
-
 def serve(
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free one.")] = 8000,
     host: Annotated[

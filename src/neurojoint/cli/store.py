@@ -11,15 +11,6 @@ from neurojoint.cli.output import print_json, printable, say
 from neurojoint.errors import NeurojointError
 
 
-def register(app: typer.Typer) -> None:
-    summary = "Where the arrays are kept, and for which database.\n\nExample: neurojoint store show"
-    group = typer.Typer(help=summary, no_args_is_help=True, rich_markup_mode=None)
-    group.command()(show)
-    group.command("set")(set_location)
-    group.command()(claim)
-    app.add_typer(group, name="store")
-
-
 def show(as_json: AsJson = False) -> None:
     """Print where the store is, and whether this database may write to it.
 

@@ -23,11 +23,6 @@ LeaveOut = Annotated[
 ]
 
 
-def register(app: typer.Typer) -> None:
-    for command in (check, gc, backup, restore, migrate):
-        app.command()(command)
-
-
 def check(
     quick: Annotated[bool, typer.Option("--quick", help="Compare sizes, but read no contents.")] = False,
     as_json: AsJson = False,

@@ -22,15 +22,6 @@ class Role(StrEnum):
     admin = "admin"
 
 
-def register(app: typer.Typer) -> None:
-    summary = "The people who use a shared server.\n\nExample: neurojoint user add alice --role member"
-    group = typer.Typer(help=summary, no_args_is_help=True, rich_markup_mode=None)
-    group.command()(add)
-    group.command("list")(list_users)
-    group.command()(remove)
-    app.add_typer(group, name="user")
-
-
 def add(
     name: UserName,
     role: Annotated[Role, typer.Option("--role", help="Readers query; members also ingest and populate.")],
