@@ -7,7 +7,7 @@ from neurojoint.database import layout, metadata
 from neurojoint.database.connection import Connection
 from neurojoint.database.definitions import definition_of
 from neurojoint.queries import standard
-from neurojoint.queries.names import STANDARD_FIELDS
+from neurojoint.queries.origins import STANDARD_FIELDS
 from neurojoint.queries.selection import BOOKKEEPING
 from neurojoint.schemas import catalog
 from neurojoint.schemas.ephys import Channel, Unit, counts_sql

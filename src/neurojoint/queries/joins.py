@@ -77,9 +77,16 @@ def upstream(table: Any) -> list[Source]:
             is_optional = any(columns[name].nullable for name in parent.columns)
             if all(parent.table != known.table for known in sources) and not (is_optional and source.child):
                 link = tuple(parent.columns.items())
-                alias = f"t{len(sources)}"
+                alias, child = f"t{len(sources)}", source
+                # A unit has its subject's key itself, so its session need not be joined on the way.
+                while (
+                    child.child
+                    and not child.is_optional
+                    and {(own, own) for own, _ in link} <= set(child.link)
+                ):
+                    child = child.child
                 sources.append(
-                    Source(parent.table, alias, source, link, None, is_optional or source.is_optional)
+                    Source(parent.table, alias, child, link, None, is_optional or source.is_optional)
                 )
     return sources
 

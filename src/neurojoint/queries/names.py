@@ -14,13 +14,12 @@ from neurojoint.queries import standard
 from neurojoint.queries.conditions import Condition
 from neurojoint.queries.joins import Source, label_parts, score_tables, upstream
 from neurojoint.queries.members import Members
-from neurojoint.queries.origins import NEVER, Context, Labels, Origin, Property, Standard
+from neurojoint.queries.origins import NEVER, STANDARD_FIELDS, Context, Labels, Origin, Property, Standard
 from neurojoint.queries.vocabulary import OUTCOME
 from neurojoint.records.placeholders import PLACEHOLDER_COLUMNS, is_placeholder
 from neurojoint.schemas.ephys import Unit
 from neurojoint.schemas.session import Session, Trial
 
-STANDARD_FIELDS = ("species", "sex", "region", "cell_type", "event_type")
 _TEXT = Column("", "varchar(255)", nullable=True, in_key=False, comment="")
 
 
@@ -38,7 +37,7 @@ class Field:
         ]
         return [*first.values_sql(), *later]
 
-    def plain(self, by_expression: Iterator[tuple]) -> Sequence[Any]:
+    def plain(self, by_expression: Iterator[list]) -> Sequence[Any]:
         each = [origin.plain(by_expression) for origin in self.origins]
         if len(each) == 1:
             return each[0]

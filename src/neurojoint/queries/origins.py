@@ -17,6 +17,7 @@ from neurojoint.queries.vocabulary import OUTCOME, Vocabulary
 from neurojoint.records.placeholders import PLACEHOLDER_COLUMNS, folded, is_placeholder
 
 IDS = ("subject", "session", "params")  # no vocabulary stands between these and their rows
+STANDARD_FIELDS = ("species", "sex", "region", "cell_type", "event_type")
 NEVER = "1 = 0"
 
 
@@ -69,7 +70,7 @@ class Origin:
     def values_sql(self) -> list[str]:
         return [self.sql]
 
-    def plain(self, by_expression: Iterator[tuple]) -> Sequence[Any]:
+    def plain(self, by_expression: Iterator[list]) -> Sequence[Any]:
         """Takes the columns that `values_sql` gave."""
         values = next(by_expression)
         if self._may_hold_placeholders:
@@ -118,8 +119,10 @@ class Origin:
 
     def blind_sql(self, condition: Condition) -> str | None:
         """For the rows of which it cannot tell. None if there can be none."""
-        if self._may_hold_placeholders and not self.source.is_optional:
-            if is_placeholder(condition.text or "") or not (None in self.stored() or self._placeholders()):
+        if self._may_hold_placeholders and is_placeholder(condition.text or ""):
+            return None
+        if self.name in STANDARD_FIELDS and not self.source.is_optional:
+            if not (None in self.stored() or self._placeholders()):
                 return None
         elif not (self.column.nullable or self.source.is_optional or self.sql.startswith("NULLIF")):
             return None
@@ -256,7 +259,7 @@ class Property(_InPart):
     def values_sql(self) -> list[str]:
         return [f"(SELECT p.value_{kind} {self._rows_sql()})" for kind in ("number", "text", "array")]
 
-    def plain(self, by_expression: Iterator[tuple]) -> Sequence[Any]:
+    def plain(self, by_expression: Iterator[list]) -> Sequence[Any]:
         return list(map(_property_value, next(by_expression), next(by_expression), next(by_expression)))
 
     def number_and_text_sql(self) -> tuple[str | None, str | None]:

@@ -52,7 +52,7 @@ class Pages(Selection):
     def page(self, size: int, after: str | None = None) -> Page:
         later = self._after_sql(self._read_bookmark(after)) if after else []
         fields = list(map(self._resolve, self.columns))
-        found = self._fetch(fields, [term.sql for term in self._terms], later, f" LIMIT {size + 1}")
+        found = list(self._fetch(fields, [term.sql for term in self._terms], later, f" LIMIT {size + 1}"))
         rows = [dict(zip(self.columns, row, strict=False)) for row in found[:size]]
         return Page(rows, _bookmark(found[size - 1][len(self.columns) :]) if len(found) > size else None)
 

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
+import operator
 import warnings
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from neurojoint.database.connection import Connection
 from neurojoint.database.definitions import Column, definition_of, master_of
-from neurojoint.database.layout import TableName
+from neurojoint.database.layout import TableName, is_postgresql
 from neurojoint.database.tables.expressions import restricted
 from neurojoint.errors import UsageError
 from neurojoint.queries import standard
@@ -60,7 +64,7 @@ class Selection:
         self._asked = list(map(parse, dict.fromkeys(conditions)))
         self._tests = [self._resolve(one.name).test_sql(one) for one in self._asked]
         self._further: list[str] = []
-        self._counted = self._counted_sql() if self._is_of_units() and not all_units else None
+        self._counted = self._counted_sql() if self._is_of_units() and not all_units else []
         self._terms = [term for name in sort for term in self._sort_terms(name)]
         self._terms += [
             SortTerm(one.sql, one.column) for name in self._key for one in self._resolve(name).origins
@@ -71,16 +75,18 @@ class Selection:
             return bool(self._context.source_of(Unit)) and set(definition_of(Unit).key) <= set(self._key)
         return (master_of(self._table) or self._table) is Unit
 
-    def _counted_sql(self) -> str:
+    def _counted_sql(self) -> list[str]:
         """Noise and other sortings are left out, unless a condition is about them or names one unit."""
         origins = [self._resolve(one.name).origins[0] for one in self._asked]
         names = {origin.name for origin in origins if origin.source.table in (Unit.Sorted, Sorting)}
         is_one = any(
             one.name == "unit" and one.operator[0] == "=" and not one.is_negated for one in self._asked
         )
-        return counts_sql(
-            "t0", any_sorting=is_one or bool(names - {"unit_label"}), noise=is_one or "unit_label" in names
-        )
+        # Apart, each reason finds its few units directly. Together they make the server join all units.
+        of_main = [counts_sql("t0", noise=True)] * (not (is_one or names - {"unit_label"}))
+        tests = [counts_sql("t0", any_sorting=True)] * (not (is_one or "unit_label" in names)) + of_main
+        # Taken for joins, they make PostgreSQL expect one row, and plan all else for that.
+        return [f"({sql}) IS TRUE" if is_postgresql(self._connection) else sql for sql in tests]
 
     def _sort_terms(self, sort: str) -> list[SortTerm]:
         name = sort.removeprefix("-")
@@ -101,10 +107,7 @@ class Selection:
 
     def count_left_out(self) -> int:
         """The rows that meet the conditions, but are of noise or of another sorting."""
-        if self._counted is None:
-            return 0
-        sql = self._where_sql([*self._tests, *self._further, f"NOT {self._counted}"])
-        return self._connection.query(f"SELECT count(*) {sql}").fetchone()[0]
+        return self._tally[1] if self._counted else 0
 
     def default_columns(self, *, for_reading: bool = False) -> list[str]:
         """All the table's own; `for_reading` leaves out arrays and bookkeeping."""
@@ -133,49 +136,62 @@ class Selection:
 
     def caveats(self, columns: Sequence[str] = ()) -> Caveats:
         """What the conditions could not judge, and which of their names and these columns mix origins."""
-        blind = [self._resolve(one.name).blind_sql(one) for one in self._asked]
-        # A row that fails another condition would be no part of the answer in any case.
-        possible = [
-            f"({test} OR {sql})" if sql else test for test, sql in zip(self._tests, blind, strict=True)
-        ]
         names = dict.fromkeys([*(one.name for one in self._asked), *columns])
         return Caveats(
-            self._unjudged(blind, possible),
+            self._tally[0] if any(self._blind) else [],
             self._not_computed() if self._asked else {},
-            {name: shares for name in names if len(shares := self._shares(name, possible)) > 1},
+            {name: shares for name in names if len(shares := self._shares(name)) > 1},
             self._count_simulated() if self._asked else 0,
         )
 
-    def _unjudged(self, blind: list[str | None], possible: list[str]) -> list[Unjudged]:
-        doubts = [(one, sql) for one, sql in zip(self._asked, blind, strict=True) if sql]
-        if not doubts:
-            return []
+    @functools.cached_property
+    def _blind(self) -> list[str | None]:
+        return [self._resolve(one.name).blind_sql(one) for one in self._asked]
+
+    def _possible(self) -> list[str]:
+        """A row that fails another condition would be no part of the answer in any case."""
+        pairs = zip(self._tests, self._blind, strict=True)
+        return [f"({test} OR {blind})" if blind else test for test, blind in pairs]
+
+    @functools.cached_property
+    def _tally(self) -> tuple[list[Unjudged], int]:
+        """The rows that could not be judged, and the number left out, in one pass over the table."""
+        doubts = [(one, sql) for one, sql in zip(self._asked, self._blind, strict=True) if sql]
+        blind, counts = [sql for _, sql in doubts], " AND ".join(self._counted) or "TRUE"
         is_of_sessions = {"subject", "session"} <= set(self._key)
-        counts = ", ".join(f"count(CASE WHEN {sql} THEN 1 END)" for _, sql in doubts)
-        rows = self._considered_sql(*possible, f"({' OR '.join(sql for _, sql in doubts)})")
-        found = self._connection.query(
-            f"SELECT {counts} {rows}{' GROUP BY t0.subject, t0.session' * is_of_sessions}"
+        flags = [f"({sql}) IS TRUE" for sql in (counts, " AND ".join(self._tests) or "TRUE", *blind)]
+        listed = ["t0.subject", "t0.session", *flags] if is_of_sessions else ["NULL", "NULL", *flags]
+        rows = self._where_sql(
+            [
+                *self._possible(),
+                *self._further,
+                self._within_sql(),
+                f"({' OR '.join([*blind, f'NOT ({counts})'])})",
+            ]
         )
+        groups = ", ".join(map(str, range(1 if is_of_sessions else 3, len(listed) + 1)))
+        left_out, by_session = 0, [Counter[tuple]() for _ in doubts]
+        sql = f"SELECT {', '.join(listed)}, count(*) {rows} GROUP BY {groups}"
+        for subject, session, is_counted, is_met, *is_blind, number in self._connection.query(sql).fetchall():
+            left_out += number * bool(is_met and not is_counted)
+            for numbers in itertools.compress(by_session, is_blind if is_counted else ()):
+                numbers[subject, session] += number
         unjudged = {
             (one.name, one.is_negated): Unjudged(
-                one.written,
-                one.name,
-                sum(each),
-                sum(map(bool, each)) if is_of_sessions else None,
-                one.is_negated,
+                one.written, one.name, each.total(), len(each) if is_of_sessions else None, one.is_negated
             )
-            for (one, _), each in zip(doubts, zip(*found.fetchall(), strict=True), strict=False)
-            if any(each)
+            for (one, _), each in zip(doubts, by_session, strict=True)
+            if each
         }
-        return list(unjudged.values())
+        return list(unjudged.values()), left_out
 
-    def _shares(self, name: str, possible: list[str]) -> dict[str, int]:
+    def _shares(self, name: str) -> dict[str, int]:
         """How many rows take the name's value from each of its origins."""
         origins = self._resolve(name).origins
         if len(origins) == 1:
             return {}
         cases = " ".join(f"WHEN {one.present_sql()} THEN {place}" for place, one in enumerate(origins))
-        others = [sql for one, sql in zip(self._asked, possible, strict=True) if one.name != name]
+        others = [sql for one, sql in zip(self._asked, self._possible(), strict=True) if one.name != name]
         sql = f"SELECT CASE {cases} END, count(*) {self._considered_sql(*others)} GROUP BY 1"
         counts = dict(self._connection.query(sql).fetchall())
         return {one.description: counts[place] for place, one in enumerate(origins) if place in counts}
@@ -199,7 +215,7 @@ class Selection:
         if self._within is not None and self._within.restriction:
             if not self._within.restriction_attributes <= set(jobs.primary_key):
                 return {}
-            tests += [f"({one})" for one in self._within.restriction if "SELECT" not in one]
+            tests += [f"({one})" for one in self._within.restriction]
         sql = f"SELECT DISTINCT subject, session FROM ({jobs.make_sql()}) t0 WHERE {' AND '.join(tests)}"
         return {table.__name__: n} if (n := self._connection.query(sql).rowcount) else {}
 
@@ -217,14 +233,14 @@ class Selection:
 
     def _fetch(
         self, fields: Sequence[Field], also: Sequence[str] = (), further: Sequence[str] = (), tail: str = ""
-    ) -> list[tuple]:
+    ) -> Iterator[tuple]:
         """The fields' plain values, then those of the expressions in `also`."""
         expressions = ", ".join([*(sql for field in fields for sql in field.values_sql()), *also])
         sql = f"SELECT {expressions} {self._from_sql(*further)} ORDER BY {self._order_sql()}{tail}"
         if not (found := self._connection.query(sql).fetchall()):
-            return []
-        by_expression = zip(*found, strict=True)
-        return list(zip(*[field.plain(by_expression) for field in fields], *by_expression, strict=True))
+            return iter(())
+        by_expression = (list(map(operator.itemgetter(place), found)) for place in range(len(found[0])))
+        return zip(*[field.plain(by_expression) for field in fields], *by_expression, strict=True)
 
     def _key_sql(self, *alias: str) -> str:
         return ", ".join(self._connection.quote(*alias, name) for name in self._key)
@@ -236,17 +252,19 @@ class Selection:
         )
 
     def _from_sql(self, *further: str, gap: str = " ") -> str:
-        return self._where_sql([*self._tests, *self._further, self._counted, *further], gap)
+        return self._where_sql([*self._tests, *self._further, *self._counted, *further], gap)
 
     def _considered_sql(self, *tests: str) -> str:
         """With these in place of the conditions."""
-        within = None
-        if self._within is not None and (
+        return self._where_sql([*tests, *self._further, *self._counted, self._within_sql()])
+
+    def _within_sql(self) -> str | None:
+        if self._within is None or not (
             self._within.restriction or getattr(self._within, "is_limited", False)
         ):
-            keys = f"SELECT {self._key_sql()} FROM ({self._within.proj().make_sql()}) w"
-            within = f"({self._key_sql('t0')}) IN ({keys})"
-        return self._where_sql([*tests, *self._further, self._counted, within])
+            return None
+        keys = f"SELECT {self._key_sql()} FROM ({self._within.proj().make_sql()}) w"
+        return f"({self._key_sql('t0')}) IN ({keys})"
 
     def _where_sql(self, conditions: Sequence[str | None], gap: str = " ") -> str:
         joined = f"{gap}AND ".join(filter(None, conditions))
@@ -264,4 +282,6 @@ def where(query: Any, conditions: Sequence[str]) -> Any:
     selection = Selection(table, conditions, within=query)
     for line in selection.caveats().lines():
         warnings.warn(line, IncompleteAnswer, stacklevel=4)
-    return query & restricted(table(), selection.membership_sql()).proj()
+    # The first restriction tells DataJoint which columns the second one uses.
+    of_key = query & " AND ".join(f"{query.connection.quote(name)} IS NOT NULL" for name in query.primary_key)
+    return restricted(of_key, selection.membership_sql())
