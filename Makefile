@@ -18,7 +18,7 @@ lint: $(VENV)/has-test $(VENV)/has-lint
 	"$(BIN)/lint-imports"
 
 benchmark: $(VENV)/has-benchmark
-	@for job in lfp spikes database collect web_paging; do "$(BIN)/python" benchmarks/$$job.py || exit; done
+	@for job in lfp spikes database collect vocabulary web_paging; do "$(BIN)/python" benchmarks/$$job.py || exit; done
 
 clean:
 	rm -rf "$(VENV)"

@@ -168,6 +168,8 @@ def test_errors_retry_and_questions_without_the_module(lab, cli, monkeypatch):
     assert nj.populate_tables("Total", "Census").made == {"Total": 2, "Census": 1}
     assert len((bursts & {"session": "day1"}).where("n_spikes>2")) == 1
     monkeypatch.delenv("NEUROJOINT_MODULES")
+    status = cli("status", "--json").json()
+    assert (counts(status, "Bursts"), counts(status, "Census")) == ({"done": 4}, {"done": 1})
 
     def found(table, *conditions):
         asked = [word for one in conditions for word in ("--where", one)]

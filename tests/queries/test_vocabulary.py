@@ -3,6 +3,7 @@
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support.lab import Lab
 from support.pages import client_of, text_of
 from support.sessions import spikes_only
 
@@ -179,6 +180,16 @@ def test_a_lab_adds_imports_and_removes_terms(database, cli, tmp_path):
     assert regions("region=HIP") == ["CA1x", "LS"]
     cli("vocabulary", "remove", "region", "--all")
     assert regions("region=HIP") == [] and not nj.Term()
+
+
+@pytest.mark.parametrize("server", ["postgresql"], indirect=True)
+def test_a_backup_holds_the_labs_terms(database, cli, tmp_path, monkeypatch):
+    store_regions(database, "Spot")
+    cli("vocabulary", "add", "region", "Spot", "--broader", "CA1")
+    assert cli("backup", tmp_path / "backup").status == 0
+    Lab(database.server, "with_terms", tmp_path).enter(monkeypatch)
+    restored = cli("restore", tmp_path / "backup")
+    assert restored.status == 0 and regions("region=hippocampus") == ["Spot"], restored
 
 
 def test_outcomes(database, cli):

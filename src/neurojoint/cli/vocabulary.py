@@ -9,7 +9,7 @@ import typer
 
 from neurojoint.cli.arguments import AsJson
 from neurojoint.cli.output import count, print_json, print_table, say
-from neurojoint.errors import UsageError
+from neurojoint.errors import UsageError, unknown_name
 
 if TYPE_CHECKING:
     from neurojoint.lab.terms import Additions
@@ -82,6 +82,9 @@ def add(
 def import_(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="CSV, TSV or XLSX with a row for each term.")],
     field: Annotated[str, typer.Option(help=_FIELDS)] = "region",
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="encoding=cp1251, or sheet=NAME.")
+    ] = None,
 ) -> None:
     """Add a hierarchy, such as the Allen atlas's structure tree.
 
@@ -89,10 +92,14 @@ def import_(
 
     Example: neurojoint vocabulary import structure_tree.csv
     """
+    from neurojoint.fileio.spreadsheets import Style
     from neurojoint.lab import activation, hierarchies
 
+    told = dict(setting.partition("=")[::2] for setting in settings or ())
+    if unknown := set(told) - {"encoding", "sheet"}:
+        raise unknown_name("setting", min(unknown), ("encoding", "sheet"))
     activation.connect()
-    new, notes = hierarchies.import_terms(file, field)
+    new, notes = hierarchies.import_terms(file, field, Style(**told))
     for line in (*notes, _added(new)):
         say(line)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from neurojoint.errors import InputError, UsageError
-from neurojoint.fileio.spreadsheets import Sheet, read_sheet
+from neurojoint.fileio.spreadsheets import Sheet, Style, read_sheet
 from neurojoint.lab import terms
 
 _ACRONYMS = ("acronym", "abbreviation")
@@ -33,9 +33,11 @@ class _Entry:
         return list(filter(None, (self.acronym, *self.names, *self.synonyms)))
 
 
-def import_terms(path: Path, field: str) -> tuple[terms.Additions, list[str]]:
+def import_terms(path: Path, field: str, style: Style) -> tuple[terms.Additions, list[str]]:
     """Gives notes too. A row whose acronym or full name is known already is that term."""
-    sheet = read_sheet(path, known=(*_ACRONYMS, *_NAMES, *_SYNONYMS, *_IDS, *_PARENT_IDS, *_PARENTS, *_PATHS))
+    sheet = read_sheet(
+        path, style, known=(*_ACRONYMS, *_NAMES, *_SYNONYMS, *_IDS, *_PARENT_IDS, *_PARENTS, *_PATHS)
+    )
     entries = _entries(sheet)
     with terms.adding(field) as new:
         known = [_known_term(entry, new) for entry in entries]

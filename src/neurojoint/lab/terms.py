@@ -80,7 +80,8 @@ class Additions:
     def _check(self, spelling: str) -> None:
         if not folded(spelling) or len(spelling) > _LONGEST or not spelling.isprintable():
             raise UsageError(f"{spelling[:80]!r} is not a line of 1 to {_LONGEST} characters. Correct it.")
-        if self.words.field in PLACEHOLDER_COLUMNS and is_placeholder(spelling):
+        is_blank = self.words.field in PLACEHOLDER_COLUMNS and is_placeholder(spelling)
+        if is_blank or not spelling.strip("`"):
             raise UsageError(f"{spelling!r} is a placeholder, which counts as no value. Leave it out.")
 
 

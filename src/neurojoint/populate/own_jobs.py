@@ -3,6 +3,7 @@
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from datajoint.errors import DuplicateError, IntegrityError
@@ -53,6 +54,15 @@ class _MembersQueue(JobQueue):
     def lock_name(self, key: Key) -> str:
         return f"job/{self._made}/{sorted(self.as_dict(key).items())}"
 
+    def _guarded(self, look: Callable[[], Survey]) -> Survey:
+        try:
+            return look()
+        except Exception as error:
+            if outages.is_passing(error):
+                raise
+            cause = one_line(str(error) if isinstance(error, NeurojointError) else repr(error)).rstrip(".")
+            return Survey(problem=f"{self.name} is left out, as its jobs cannot be listed: {cause}. Mend it.")
+
     def _running(self, rows: list[Row]) -> set[Key]:
         """DataJoint's own `populate(reserve_jobs=True)` takes no lock, and records no version."""
         running = super()._running(rows)
@@ -73,8 +83,15 @@ class _QueueWithoutCode(_MembersQueue):
         self.connection, self.name, self._scope, self._columns = connection, name, Scope(()), key
         self._made, self._jobs = connection.quote(*table), connection.quote(*jobs)
 
-    def _key_source_sql(self) -> str:
-        return f"SELECT {self._listed()} FROM {self._made} UNION SELECT {self._listed()} FROM {self._jobs}"
+    def survey(self) -> Survey:
+        return self._guarded(self._survey)
+
+    def _survey(self) -> Survey:
+        done = f"SELECT count(*) FROM (SELECT DISTINCT {self._listed()} FROM {self._made}) AS k"
+        return replace(super().survey(), done=self.connection.query(done).fetchone()[0])
+
+    def _possible_jobs(self) -> list[tuple[Key, bool]]:
+        return [(row.key, False) for row in self._rows() if row.status != "success"]
 
 
 class OwnQueue(_MembersQueue):
@@ -93,15 +110,6 @@ class OwnQueue(_MembersQueue):
     def retry(self) -> None:
         if not self.survey().problem and self._is_declared:
             super().retry()
-
-    def _guarded(self, look: Callable[[], Survey]) -> Survey:
-        try:
-            return look()
-        except Exception as error:
-            if outages.is_passing(error):
-                raise
-            cause = one_line(str(error) if isinstance(error, NeurojointError) else repr(error)).rstrip(".")
-            return Survey(problem=f"{self.name} is left out, as its jobs cannot be listed: {cause}. Mend it.")
 
     def _look_for_jobs(self) -> None:
         if self.table is None:

@@ -159,13 +159,17 @@ class Selection:
         doubts = [(one, sql) for one, sql in zip(self._asked, self._blind, strict=True) if sql]
         blind, counts = [sql for _, sql in doubts], " AND ".join(self._counted) or "TRUE"
         is_of_sessions = {"subject", "session"} <= set(self._key)
-        flags = [f"({sql}) IS TRUE" for sql in (counts, " AND ".join(self._tests) or "TRUE", *blind)]
+        tests = self._tests
+        only: list[str | None] = []
+        if self._within is not None:  # `where` does not tell of the rows left out, which saves time
+            tests, counts, only = [], "TRUE", [counts, self._within_sql()]
+        flags = [f"({sql}) IS TRUE" for sql in (counts, " AND ".join(tests) or "TRUE", *blind)]
         listed = ["t0.subject", "t0.session", *flags] if is_of_sessions else ["NULL", "NULL", *flags]
         rows = self._where_sql(
             [
                 *self._possible(),
                 *self._further,
-                self._within_sql(),
+                *only,
                 f"({' OR '.join([*blind, f'NOT ({counts})'])})",
             ]
         )
