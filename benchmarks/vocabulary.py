@@ -1,4 +1,4 @@
-"""Questions through the vocabulary over 200,000 units, beside the bare driver with the spellings written out."""
+"""Questions through the vocabulary over 200,000 units, beside the bare driver given each spelling."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
+import psutil
 from harness import report, scratch_lab
 
 import neurojoint as nj
@@ -16,7 +17,7 @@ from neurojoint.schemas.ephys import counts_sql
 from neurojoint.simulate import cellexplorer
 from neurojoint.simulate.experiment import simulate
 
-N_SESSIONS, N_UNITS, ROUNDS = 1000, 200, 7
+N_SESSIONS, N_UNITS, ROUNDS = 1000, 200, 3
 REGIONS = ("CA1", "HIP", "hippocampus_right", "CA3", "ALM", "VISp", None)
 CELL_TYPES = ("Pyramidal Cell", "Pyramidal Cell 1", "pyr", "Narrow Interneuron", None)
 CONDITIONS = ("species=Rattus norvegicus", "region=hippocampus", "cell_type=Pyramidal Cell")
@@ -69,14 +70,21 @@ def as_the_command() -> list[dict]:
 
 
 def measure() -> None:
-    """In turns, so that other work on the machine weighs on all alike."""
+    """In turns, and in processor time here and in the server, so that other work weighs little."""
+    connection = nj.connect()
+    connection.query("SET max_parallel_workers_per_gather = 0")
+    server = psutil.Process(connection.query("SELECT pg_backend_pid()").fetchone()[0])
+
+    def clock() -> float:
+        return time.process_time() + sum(server.cpu_times()[:2])
+
     expected = bare()
     seconds: dict[Callable, list[float]] = {job: [] for job in (bare, in_python, as_the_command)}
     for _ in range(ROUNDS):
         for job, taken in seconds.items():
-            started = time.perf_counter()
+            started = clock()
             rows = job()
-            taken.append(time.perf_counter() - started)
+            taken.append(clock() - started)
             assert rows == expected
     for name, job in {"`where`": in_python, "`query`": as_the_command}.items():
         title = f"{name} through the vocabulary, {len(expected):,} of 200,000 units"

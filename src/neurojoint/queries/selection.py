@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import operator
+import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -217,7 +218,10 @@ class Selection:
                 of_sessions.append(condition.written)
         tests.append(Selection(Session, of_sessions).membership_sql())
         if self._within is not None and self._within.restriction:
-            if not self._within.restriction_attributes <= set(jobs.primary_key):
+            words = set(re.findall(r"\w+", " ".join(self._within.restriction)))
+            if words & (set(self._within.heading.names) | set(self.default_columns())) - set(
+                jobs.primary_key
+            ):
                 return {}
             tests += [f"({one})" for one in self._within.restriction]
         sql = f"SELECT DISTINCT subject, session FROM ({jobs.make_sql()}) t0 WHERE {' AND '.join(tests)}"
@@ -286,6 +290,6 @@ def where(query: Any, conditions: Sequence[str]) -> Any:
     selection = Selection(table, conditions, within=query)
     for line in selection.caveats().lines():
         warnings.warn(line, IncompleteAnswer, stacklevel=4)
-    # The first restriction tells DataJoint which columns the second one uses.
-    of_key = query & " AND ".join(f"{query.connection.quote(name)} IS NOT NULL" for name in query.primary_key)
-    return restricted(of_key, selection.membership_sql())
+    result = query & "1 = 1"  # which makes a subquery where one is needed
+    result.restriction_attributes.update(query.primary_key)
+    return restricted(result, selection.membership_sql())
