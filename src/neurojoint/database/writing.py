@@ -123,22 +123,25 @@ class Write:
 
     def _is_seen_by(self, other: Connection) -> bool | None:
         """Only a row with the batch's name, in an array's path or as an ingest id, is surely ours."""
-        rows = [(table, row) for table, some in self._rows.items() for row in some]
-        if self._updates or not rows:
-            return None
         name = self.batch.name
-        marked = (
-            (table, row)
-            for table, row in rows
-            if any(value == name or isinstance(value, dict) for value in row)
-        )
-        witness = next(marked, None)
-        table, row = witness or rows[0]
-        definition = definition_of(table)
-        values = dict(zip(definition.columns, row, strict=True))
-        same_key = " AND ".join(f"{other.quote(column)} = %s" for column in definition.key)
+
+        def is_marked(row: Mapping[str, Any]) -> bool:
+            return any(value == name or isinstance(value, dict) for value in row.values())
+
+        added = [
+            (table, dict(zip(definition_of(table).columns, row, strict=True)))
+            for table, some in self._rows.items()
+            for row in some
+        ]
+        changed = [(table, {**key, **row}) for table, some in self._updates.items() for key, row in some]
+        witness = next((one for one in changed + added if is_marked(one[1])), None)
+        if not (witness or added):
+            return None
+        table, row = witness or added[0]
+        key = definition_of(table).key
+        same_key = " AND ".join(f"{other.quote(column)} = %s" for column in key)
         sql = f"SELECT * FROM {table.full_table_name} WHERE {same_key}"
-        found = other.query(sql, [values[column] for column in definition.key]).fetchone()
+        found = other.query(sql, [row[column] for column in key]).fetchone()
         if found is None:
             return False
         return any(name in str(value) for value in found) if witness else None

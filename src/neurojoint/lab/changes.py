@@ -22,7 +22,9 @@ class Outcome:
 
 
 @contextmanager
-def changing(sessions: Iterable[Row], outcome: Outcome, *, dry_run: bool = False) -> Iterator[None]:
+def changing(
+    sessions: Iterable[Row], outcome: Outcome, *, dry_run: bool = False, version: str | None = None
+) -> Iterator[None]:
     """A transaction in which the sessions are this connection's alone. At its end, the results whose inputs
     have changed go. A dry run does the same and rolls it back, the one sure way to know which those are."""
     connection = Session().connection
@@ -37,7 +39,7 @@ def changing(sessions: Iterable[Row], outcome: Outcome, *, dry_run: bool = False
         before = [results.recorded_jobs(key) for key in keys]
         yield
         for key, jobs in zip(keys, before, strict=True):
-            update_rows(connection, Session, [(key, {"ingest_id": secrets.token_hex(12)})])
+            update_rows(connection, Session, [(key, {"ingest_id": version or secrets.token_hex(12)})])
             _count_events(key)
             delete_keys(connection, ResultInputs, [key | {"is_empty": True}])  # there may be something now
             if jobs:

@@ -67,7 +67,7 @@ def store(
         if not stored.row:
             write.insert()
             return outcome
-        with changing([stored.key], outcome):
+        with changing([stored.key], outcome, version=write.batch.name):
             if not Session & stored.key & {"ingest_id": stored.row["ingest_id"]}:
                 raise Overtaken
             _apply(revision, write, outcome, source)
@@ -84,15 +84,12 @@ def _stage(revision: Revision, write: Write, source: Row | None) -> None:
         "source_hash": first["content_hash"],
         "source_stamp": first["content_stamp"],
         "ingest_version": first["read_version"],
+        "ingest_id": write.batch.name,
     }
     if stored.row:
         write.update(Session, key, mirrored)
     else:
-        mirrored |= {
-            "ingest_id": write.batch.name,
-            "added_by": first["read_by"],
-            "added_at": first["read_at"],
-        }
+        mirrored |= {"added_by": first["read_by"], "added_at": first["read_at"]}
 
     def writable(table: Any, row: Row) -> Row:
         arrays = (name for name in contents.array_columns(table) if row.get(name) is not None)
