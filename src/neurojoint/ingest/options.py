@@ -129,7 +129,6 @@ _PARSERS: dict[str, Callable[[Any], Any]] = {
     "n_channels": _count,
     "sample_type": _sample_type,
 }
-OPTION_NAMES = tuple(_PARSERS)
 
 
 def parse_options(given: Mapping[str, Any]) -> dict[str, Any]:

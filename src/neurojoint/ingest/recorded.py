@@ -8,6 +8,7 @@ from neurojoint.ingest.overlap import between, seconds
 
 _FAR_FROM_SPIKES = 86_400.0  # s; a time this far from every spike is on another clock
 _SPIKES_MISSED = 100  # a silence is suspect where all units together usually fire this often
+_BRIEF = 60.0  # s; a shorter silence at either end is not taken for a stopped recording
 _MOST_BINS = 1_000_000
 
 
@@ -73,7 +74,7 @@ def _widened(session: records.Session, spikes: np.ndarray, others: np.ndarray) -
     """The spikes' span, reaching out to those other times that the units could have kept silent until."""
     trains = [np.asarray(unit.spike_times) for unit in session.units]
     width, silences = _silences(trains, spikes[None])
-    reach = min(max(width, 3 * np.diff(silences).max(initial=0)), _FAR_FROM_SPIKES)
+    reach = min(max(_BRIEF, width, 3 * np.diff(silences).max(initial=0)), _FAR_FROM_SPIKES)
     is_near = (others > spikes[0] - reach) & (others < spikes[1] + reach)
     times = np.r_[spikes, others[is_near]]
     span = np.array([times.min(), times.max()])

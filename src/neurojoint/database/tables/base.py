@@ -82,6 +82,7 @@ class Table(Query, dj.Table):
     def update1(self, row: Any) -> None:
         OPERATIONS["update"](type(self), row, functools.partial(super().update1, row))
 
+    @functools.wraps(dj.Table.insert)
     def insert(self, rows: Any, *arguments: Any, **options: Any) -> None:
         rows = list(rows) if isinstance(rows, Iterator) else rows
         OPERATIONS["change"](type(self), rows, functools.partial(super().insert, rows, *arguments, **options))
