@@ -12,6 +12,7 @@ from support.handmade_mat import Structs, save_mat
 from support.lookups import named
 from support.svoboda_files import IDS, STARTS, alm, sampled, table, trial_fields
 
+from neurojoint import convert_data_to_nwb
 from neurojoint.errors import InputError
 from neurojoint.ingest.discovery import find_sessions, reader_for
 from neurojoint.ingest.reader import Options
@@ -355,6 +356,16 @@ class TestCicada:
         (folder / name).write_text("cut")
         session = read(folder)
         assert len(session.rois) == 3 and noted(session, "Left out a file", name)
+
+    def test_converting_first_loses_no_key_and_doubles_no_movie(self, folder, tmp_path_factory):
+        cicada_folders.metadata(folder, "imaging_rate: 10\nrig_name: north\n", "subject_id: a\nline: Gad\n")
+        for name in ("movie.tif", "original.tif"):
+            cicada_folders.movie(folder, name)
+        np.save(folder / "xy.npy", np.zeros((40, 2)))
+        convert_data_to_nwb(folder, None, out := tmp_path_factory.mktemp("nwb"))
+        session = read(out)
+        assert (session.properties["rig_name"], session.properties["subject.line"]) == ("north", "Gad")
+        assert len(session.movies) == len(read(folder).movies) == 2
 
     def test_a_damaged_clock_is_refused(self, folder):
         cicada_folders.rig(folder)

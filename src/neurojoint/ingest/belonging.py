@@ -3,7 +3,7 @@
 import os
 
 from neurojoint.errors import InputError
-from neurojoint.ingest import sources
+from neurojoint.ingest import namesakes, sources
 from neurojoint.ingest.files import source_stamp
 from neurojoint.ingest.names import key_name
 from neurojoint.ingest.normalize import UNKNOWN_SUBJECT, name_subject
@@ -52,6 +52,21 @@ def _recover_naming_flags(reading: Reading, known: KnownSource) -> None:
             reading.flags[part] = stored
     reading.options = options_for(reading.found.source, reading.flags)
     reading.stamp = source_stamp(reading.found.format, reading.found.source, reading.options)
+
+
+def name_apart(reading: Reading) -> None:
+    """Names it as --session would, which is remembered, if another recording has its name."""
+    if reading.known or not reading.named or reading.options.session:
+        return
+    if name := namesakes.own_name(reading):
+        reading.record.notes.append(
+            f"Another recording is called {reading.record.name!r}, so this is {name!r}."
+        )
+        reading.flags["session"] = name
+        reading.options = options_for(reading.found.source, reading.flags)
+        reading.stamp = source_stamp(reading.found.format, reading.found.source, reading.options)
+        reading.named = reading.named | {"session": key_name(name, KEY_LENGTHS["session"])}
+        reading.key = reading.key | {"session": reading.named["session"]}
 
 
 def join_if_due(reading: Reading) -> None:

@@ -54,6 +54,8 @@ class Found:
     others: tuple[Path, ...] = field(default=(), compare=False)  # files beside it that no reader took
     companions: tuple["Found", ...] = field(default=(), compare=False)  # sources near it that take --into
     remarks: tuple[str, ...] = field(default=(), compare=False)  # for its report
+    siblings: tuple[str, ...] = field(default=(), compare=False)  # other sessions of its file or folder
+    namesakes: tuple[Path, ...] = field(default=(), compare=False)  # sources of its name, found with it
 
 
 @functools.cache
@@ -87,7 +89,18 @@ def find_sessions(
         found = list(_search(path, formats))
         for result in (found if are_added else _without_parts(found)) or [_nothing_at(path, sorted(formats))]:
             results.setdefault(_identity(result) if isinstance(result, Found) else str(result), result)
-    return list(results.values())
+    return _with_namesakes(list(results.values()))
+
+
+def _with_namesakes(items: list[Found | InputError]) -> list[Found | InputError]:
+    paths = defaultdict(list)
+    for item in items:
+        if isinstance(item, Found):
+            paths[item.source.name].append(item.source.path)
+    named = {name: tuple(found) for name, found in paths.items()}
+    return [
+        replace(one, namesakes=named[one.source.name]) if isinstance(one, Found) else one for one in items
+    ]
 
 
 def _without_parts(items: list[Found | InputError]) -> list[Found | InputError]:
@@ -215,7 +228,12 @@ def _detect(folder: Path, formats: list[str]) -> tuple[list[Found | InputError],
                 error if isinstance(error, InputError) else InputError(folder, cause, "Try --format.")
             )
             continue
-        results += [Found(format, source) for source in sources]
+        names_at = defaultdict(set)
+        for source in sources:
+            names_at[source.path].add(source.name)
+        results += [
+            Found(format, one, siblings=tuple(sorted(names_at[one.path] - {one.name}))) for one in sources
+        ]
         taken = {path for source in sources for path in (*source.files, *source.raw_files, *source.folders)}
         names = [name for name in names if folder / name not in taken] if taken else names
     files = {

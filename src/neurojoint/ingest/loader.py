@@ -99,6 +99,8 @@ class Loader:
             # Another session has taken its place, and the remembered options are not for that one.
             self._load(*given, report, read, is_new=True)
             return
+        if connection and not self._replace:
+            belonging.name_apart(reading)
         with ExitStack() as locks:
             if connection and reading.named and not reading.known and not options.session:
                 # Two files of one session may arrive at once.
@@ -149,7 +151,7 @@ class Loader:
         placing = placing_of(reading, stored, number, clock, presume_edits=not self._drop_corrections)
         if connection is None or (self._dry_run and not stored.row):
             revision, _ = placing.revision(lambda array: (str(id(array)), array))
-            told = reporting.twins(key, reading.hash) if connection else []
+            told = reporting.twins(key, reading.hash, reading.found) if connection else []
             reporting.revised(report, revision, "unchanged" if is_repeat else "ingested", reading.found, told)
             return
         with ExitStack() as stack:
@@ -168,7 +170,9 @@ class Loader:
                 )
                 report.results_dropped, told = outcome.dropped, told + outcome.notes
         status = self._status(revision, drops_results=bool(report.results_dropped))
-        reporting.revised(report, revision, status, reading.found, told + reporting.twins(key, reading.hash))
+        reporting.revised(
+            report, revision, status, reading.found, told + reporting.twins(key, reading.hash, reading.found)
+        )
 
     def _status(self, revision: Revision, *, drops_results: bool) -> str:
         if not revision.stored.row:

@@ -47,13 +47,15 @@ def revised(
     report.warnings += [note for note in notes if note not in earlier] if stored.row else []
 
 
-def twins(key: Row, content_hash: str) -> list[str]:
+def twins(key: Row, content_hash: str, found: Found) -> list[str]:
     """For the report only: as a stored note it would outlive the twin."""
+    others = (SessionSource & {"content_hash": content_hash}) - key
     return [
         f"The same files are already stored as {twin['subject']}/{twin['session']}, so queries across "
         "sessions count them twice. Remove the one that you do not want with `neurojoint delete`."
-        for twin in ((SessionSource & {"content_hash": content_hash}) - key).keys(limit=1)
-    ]
+        for twin in others.to_dicts()
+        if twin["base_name"] not in found.siblings
+    ][:1]
 
 
 def _set_notes(

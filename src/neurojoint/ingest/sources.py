@@ -132,7 +132,8 @@ def find_known(found: Found, options: Options) -> KnownSource | None:
         fitting = [
             known
             for known in candidates
-            if (found.into or _is_named(known.row, options))
+            if known.row["base_name"] not in found.siblings
+            and (found.into or _is_named(known.row, options))
             and (known.is_in_place or known.has_its_files or known.has_moved_here)
         ]
         if len(fitting) > 1 and not found.into:

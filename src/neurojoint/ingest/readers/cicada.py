@@ -118,7 +118,6 @@ def _forget_nwb(session: Session) -> None:
     """Takes out what is there only because NWB demands it."""
     for name in ("nwb_version", "file_create_date"):
         session.properties.pop(name, None)
-    session.movies = [movie for movie in session.movies if movie.name != "corrected"]
     for plane in session.planes:
         plane.indicator = None if plane.indicator == "unknown" else plane.indicator
         plane.region = None if plane.region == "unknown" else plane.region

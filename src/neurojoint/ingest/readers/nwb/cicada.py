@@ -12,6 +12,8 @@ from neurojoint.records import TimeSeries, Timing
 
 _MARKS = {"ci_frames", "my_imgpln", "my_plane_seg", "2P_device", "motion_corrected_ci_movie", "raw_traces"}
 _FIRST_GENERATION = "segmentation_suite2p"
+_OUR_SPEED = "pulses a turn"  # in the description that `neurojoint convert` gives
+_OWN_KEY = "/scratch/metadata."
 _ABF_SIGNAL = re.compile(r"/acquisition/(LFP|piezo_\d+)")
 _DECIMATED_SIGNAL = re.compile(r"/processing/behavior/BehavioralTimeSeries/piezo_\d+")
 # How long a signal of the ABF file can last, in multiples of the time of the last frame.
@@ -36,6 +38,20 @@ class Cicada:
             pulses = data[()].astype(bool)
             times = times[pulses & ~np.r_[False, pulses[:-1]]]
         return times if len(times) and np.isfinite(times).all() else None
+
+    def take_conversion_records(self) -> None:
+        """`neurojoint convert` keeps a lab's own keys and its notes in scratch, and lists a movie twice."""
+        contents = self._contents
+        for node in contents.nodes:
+            if node.path.startswith(_OWN_KEY) and (text := hdf.text(hdf.field(contents.file, node.path))):
+                contents.session.properties[node.path.removeprefix(_OWN_KEY)], node.done = text, True
+            elif node.path == "/scratch/conversion_notes":
+                contents.note(*(hdf.text(hdf.field(contents.file, node.path)) or "").splitlines())
+                node.done = True
+            elif node.inside("CorrectedImageStack") and (node.description or "").startswith(
+                "The same movie as"
+            ):
+                node.done = True
 
     def counts_frames(self, timing: Timing) -> bool:
         """Whether the timestamps are 0, 1, 2... and so cannot be told from frame numbers."""
@@ -79,6 +95,15 @@ class Cicada:
             series.data, series.timing = np.arange(len(self.frame_times)), Timing.explicit(self.frame_times)
             series.unit = "frame"
             self._contents.note(f"{node.path} marks frames among all ABF samples; only the frames are kept.")
+        elif (
+            self.wrote_file
+            and node.path == "/acquisition/running_speed"
+            and _OUR_SPEED not in (node.description or "")
+        ):
+            self._contents.note(
+                f"{node.path} is stored as the file has it, but PyCICADA 1.0.9 writes half the true speed. "
+                "Ingesting the session's folder gives the whole."
+            )
         elif self.wrote_file and _DECIMATED_SIGNAL.fullmatch(node.path) and series.timing.rate:
             self._correct_decimation_step(node, series, series.timing.rate)
 

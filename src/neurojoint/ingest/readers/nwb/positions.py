@@ -9,16 +9,10 @@ from neurojoint.ingest.readers.nwb import hdf, sampling
 from neurojoint.ingest.readers.nwb.cicada import Cicada
 from neurojoint.ingest.readers.nwb.contents import Contents, Node
 from neurojoint.ingest.readers.nwb.series import read_series, without_strays
+from neurojoint.ingest.readers.spellings import centimetres_per
 from neurojoint.records import Position
 from neurojoint.records.known_properties import POSITION_OF, TRACK
 
-_CENTIMETRES = {
-    **dict.fromkeys(("m", "meter", "metre"), 100.0),
-    **dict.fromkeys(("cm", "centimeter", "centimetre"), 1.0),
-    **dict.fromkeys(("mm", "millimeter", "millimetre"), 0.1),
-    **dict.fromkeys(("um", "μm", "micrometer", "micrometre", "micron"), 1e-4),
-    **dict.fromkeys(("in", "inch", "inche"), 2.54),
-}
 _NOT_A_PLACE = re.compile(r"(?<![a-z])(eye|gaze|pupil|direction|heading|angle|speed|velocity)", re.I)
 _WIDEST_ARENA_METRES = 30.0
 _SEEN_WHEN_HEAD_FIXED = {"tongue", "pupil", "spout", "tube", "whisker", "jaw", "lickport"}
@@ -188,7 +182,7 @@ def _in_centimetres(
     if gain is None:
         contents.note(f"{node.path} has a conversion of 0 or NaN, so its unit is unknown. {remedy}")
         return values, "unknown"
-    centimetres = _CENTIMETRES.get(unit.strip().casefold().removesuffix("s"))
+    centimetres = centimetres_per(unit)
     if centimetres == 100.0 and gain == 1.0:  # "meters" is what pynwb writes when it is told nothing
         if cicada.is_position_in_cm(node):
             return values, "cm"

@@ -92,6 +92,7 @@ def _read_contents(contents: Contents) -> None:
     with contents.dispensable("/intervals/trials"):
         trials.read_trials(contents)
     cicada = Cicada(contents)
+    cicada.take_conversion_records()
     imaging = Imaging(contents, cicada)
     for node in contents.nodes:
         if node.entry.get("role") == "result":
