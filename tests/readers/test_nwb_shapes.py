@@ -1,10 +1,8 @@
 """Sessions shaped like those of the large collections reach their planted answers with no flag."""
 
 import numpy as np
-import pynwb
 import pytest
 from support import nwb_shapes
-from support.nwb_files import new_file, save
 from support.nwb_shapes import FIELD, LATENCY
 
 import neurojoint as nj
@@ -80,22 +78,3 @@ def test_buzsaki(ingest):
         "sleep_states/REM": 60,
         "sleep_states/Awake": 100,
     }
-
-
-def test_files_of_one_name_are_sessions_of_their_own_and_keep_their_names(database, cli, tmp_path):
-    def write(day, n_units=1):
-        file = new_file(session_id=day, subject=pynwb.file.Subject(subject_id="m1"))
-        for _ in range(n_units):
-            file.add_unit(spike_times=[0.5])
-        (tmp_path / day).mkdir(exist_ok=True)
-        save(file, tmp_path / day / "ophys.nwb")
-
-    def ingested(*flags):
-        return [(one["session"], one["status"]) for one in cli("ingest", tmp_path, "--json", *flags).json()]
-
-    write("day2")
-    assert ingested() == [("ophys", "ingested")]
-    write("day1")
-    assert ingested() == [("ophys_day1", "ingested"), ("ophys", "unchanged")]
-    write("day1", n_units=2)
-    assert ingested("--replace") == [("ophys_day1", "replaced"), ("ophys", "unchanged")]

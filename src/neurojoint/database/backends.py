@@ -106,7 +106,7 @@ class PostgreSQL(Backend):
         link.autocommit = True
         limits = [name for name, since in _POSTGRESQL_LIMITS.items() if link.server_version >= since]
         link.cursor().execute("; ".join(f"SET {name} = 0" for name in limits))
-        link.cursor().execute("SET timezone = 'UTC'; SET extra_float_digits = 3")
+        link.cursor().execute("SET timezone = 'UTC'; SET extra_float_digits = 3; SET jit = off")
         link.cursor().execute(
             f"SET tcp_keepalives_idle = {_IDLE}; SET tcp_keepalives_interval = {_INTERVAL}; "
             f"SET tcp_keepalives_count = {_PROBES}"

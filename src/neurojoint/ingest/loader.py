@@ -108,8 +108,6 @@ class Loader:
                     connection.lock(f"join/{reading.key['subject']}/{reading.record.start_time}")
                 )
                 belonging.join_if_due(reading)
-                if reading.named and reading.found.format == "nwb" and not self._replace:
-                    reading.key = sources.key_apart(reading.key, reading.record, reading.found.source.path)
             report.subject, report.session = reading.key.values()
             if connection and not self._dry_run:
                 locks.enter_context(connection.lock(f"session/{report.subject}/{report.session}"))
@@ -131,6 +129,8 @@ class Loader:
         if known.has_new_raw_data() or results.damaged_arrays(known.key, verify=self._replace):
             return False
         seen = {"content_stamp": reading.stamp, "flags": as_text(reading.flags), "options": given}
+        # Of format 1, only an equal stamp shows that the flags which name the session are given too.
+        is_proven &= known.row["flags"] is not None or reading.stamp == known.row["content_stamp"]
         if is_proven and any(known.row[name] != value for name, value in seen.items()):
             self._remember(known, seen)
         return True

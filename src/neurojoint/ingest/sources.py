@@ -197,27 +197,6 @@ def session_to_join(key: Row, record: records.Session, format: str, files_hash: 
     return None
 
 
-def key_apart(key: Row, record: records.Session, path: Path) -> Row:
-    """Another key for an NWB file whose name is taken by a file elsewhere that says it is another session."""
-    rivals = (Session & key & {"format": "nwb"}).to_dicts()
-    first = (SessionSource & key).to_dicts(order_by="source", limit=1)
-    if (
-        not (rivals and first)
-        or first[0]["location"] == str(path)
-        or not os.path.exists(first[0]["location"])
-    ):
-        return key
-    said = (Session.Property & key & {"name": "session_id"}).to_dicts()
-    own_id, stored_id = record.properties.get("session_id"), said[0]["value_text"] if said else None
-    start = record.start_time and record.start_time.replace(tzinfo=None)
-    if own_id == stored_id and start == rivals[0]["session_start"]:
-        return key
-    suffix = own_id if own_id not in (None, stored_id) else path.parent.name
-    name = key_name(f"{record.name}_{suffix}", KEY_LENGTHS["session"])
-    record.notes.append(f"Another session is called {key['session']!r}, so this one is {name!r}.")
-    return key | {"session": name}
-
-
 def is_same_session(record: records.Session, format: str, stored: Row, stored_id: str | None) -> bool:
     start = record.start_time
     if not (format == stored["format"] == "nwb" and start and stored["session_start"]):
