@@ -6,6 +6,8 @@ import logging
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated, Any
 
 import typer
@@ -31,6 +33,7 @@ from neurojoint.cli import (
 )
 from neurojoint.cli.output import say
 from neurojoint.errors import NeurojointError, UsageError, one_line
+from neurojoint.queries.caveats import IncompleteAnswer
 
 # --help lists the commands, and then the groups, in this order.
 _COMMANDS: tuple[Any, ...] = (
@@ -109,11 +112,28 @@ def build_app() -> typer.Typer:
     return app
 
 
+@contextmanager
+def _saying_what_is_incomplete() -> Iterator[None]:
+    """That warning is part of the answer, so it is a plain line even where all others are silenced."""
+    with warnings.catch_warnings(action="default", category=IncompleteAnswer):
+        show_other = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+            if issubclass(category, IncompleteAnswer):
+                say(one_line(str(message)))
+            else:
+                show_other(message, category, *where, **more)
+
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
+
+
 def run(arguments: list[str]) -> int:
     """Runs one command and returns its exit status."""
     debug = "--debug" in arguments
     try:
-        build_app()([argument for argument in arguments if argument != "--debug"], prog_name="neurojoint")
+        with _saying_what_is_incomplete():
+            build_app()([argument for argument in arguments if argument != "--debug"], prog_name="neurojoint")
     except SystemExit as stop:
         return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
     except Exception as error:
