@@ -184,3 +184,24 @@ def test_the_legacy_format(tmp_path):
     assert [one.data.shape for one in record.recordings[:2]] == [(4096, 2), (1024, 1)] and noted(
         record, path.name
     )
+
+
+def test_legacy_files_that_are_all_cut_alike_get_a_note(tmp_path):
+    for name in ("CH1", "CH2"):
+        write_legacy(path := tmp_path / f"100_{name}.continuous", noise(2048, 1), [0, 1024])
+    assert not noted(read(tmp_path), "truncated")
+    for path in tmp_path.iterdir():
+        path.write_bytes(path.read_bytes()[:-100])
+    assert noted(read(tmp_path), "truncated within a record")
+
+
+def test_neuropixels_channels_that_count_from_zero_keep_their_places(data, tmp_path):
+    source = data / "rigs/openephys/gui067_np1_nidaq_headers_only"
+    shutil.copytree(source, tmp_path / "day", copy_function=shutil.copyfile)
+    structure = json.loads((path := next(tmp_path.rglob("*.oebin"))).read_text())
+    for stream in structure["continuous"][:2]:
+        for number, channel in enumerate(stream["channels"][:384]):
+            channel["channel_name"] = f"CH{number}"
+    path.write_text(json.dumps(structure))
+    ours, usual = ([(one.x, one.y) for one in read(top).channels] for top in (tmp_path, source))
+    assert ours == usual

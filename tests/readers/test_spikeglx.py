@@ -226,3 +226,22 @@ def test_a_cellexplorer_session_in_a_run_stays_one_and_takes_the_meta(tmp_path):
     record = read(tmp_path)
     assert (record.recordings[0].gain, record.units[0].spike_times[0]) == (2.34375, 15_000 / 30_000.5)
     assert len(read(tmp_path, "spikeglx").channels) == 4
+
+
+def test_catgts_edges_of_a_second_digital_word_are_other_lines(tmp_path):
+    write_probe(run := tmp_path / "catgt_m_g0", trigger="tcat")
+    fields = spikeglx.board_fields(CREATED) | {"nSavedChans": 3, "snsMnMaXaDw": "0,0,1,2"}
+    spikeglx.write_meta(run / "m_g0_tcat.nidq.bin", fields, 25_000)
+    np.savetxt(run / "m_g0_tcat.nidq.xd_1_0_0.txt", [0.25])
+    np.savetxt(run / "m_g0_tcat.nidq.xd_2_0_0.txt", [0.5])
+    assert {one.name: one.start.tolist() for one in read(run).events} == {"XD0": [0.25], "XD16": [0.5]}
+
+
+@pytest.mark.parametrize(
+    ("folder", "raw_file"), [("kilosort4", "m_g0_t0.imec1.ap.bin"), ("m_g0_imec1/ks", "temp_wh.dat")]
+)
+def test_the_sorting_of_an_absent_probe_does_not_go_to_another(folder, raw_file, tmp_path):
+    write_probe(run := tmp_path / "m_g0")
+    sort(run / folder, raw_file)
+    record = read(run)
+    assert not record.units and noted(record, "it is of imec1")

@@ -239,7 +239,8 @@ def _place(recording: _Recording, entry: Entry, device: Device, columns: list[Co
         with warnings.catch_warnings(action="ignore"):
             probe = probeinterface.read_openephys_neuropixels(recording.settings, stream_name=_folder(entry))
         # A Channel Map or a record node may reorder channels or save only some, and their names tell which.
-        is_whole = probe.get_contact_count() > max(numbers := [int(name) - 1 for name in names])
+        numbers = [int(name) - ("0" not in names) for name in names]  # some versions count from 0
+        is_whole = probe.get_contact_count() > max(numbers)
         is_whole &= probe.get_contact_count() >= 384 or probe.get_contact_count() != len(names)
         sites = sites_of(probe, names, numbers if is_whole else range(probe.get_contact_count()))
     except Exception:  # it raises all kinds for what it does not know

@@ -87,13 +87,17 @@ def _arrays(path: Path) -> tuple[FileArray, FileArray]:
 def _add_stream(
     run: Experiments, acquisition: Acquisition, name: str, prefix: str, paths: list[Path]
 ) -> None:
-    channels = []
+    from neo.rawio.openephysrawio import HEADER_SIZE
+
+    channels, cut = [], []
     for path in paths:
         with run.part(path.name):
             header = _header(path)
             if not header.get("sampleRate", 0) > 0 or "bitVolts" not in header:
                 raise InputError(path, "its header lacks the rate or the gain", run.remedy)
             samples, numbers = _arrays(path)
+            if path.stat().st_size > HEADER_SIZE + numbers.shape[0] * (numbers.block_bytes or 0):
+                cut.append(path.name)
             with open_array(numbers) as counter:
                 timing = lines.counted(
                     counter, numbers.shape[0], header["sampleRate"], path, samples.block_samples
@@ -104,6 +108,8 @@ def _add_stream(
             )
     if not channels:
         return
+    if cut:
+        run.note(f"These are truncated within a record, whose samples were left out: {listed(cut)}.")
     usual = Counter(times for *_, times in channels).most_common(1)[0][0]
     # A channel that is truncated, or has other gaps, cannot be a column beside the rest.
     groups = [[one for one in channels if one[3] == usual]] + [[one] for one in channels if one[3] != usual]

@@ -23,6 +23,7 @@ from neurojoint.records import Sorting, Timing
 
 _SLACK = 0.1  # s by which a sorter's padding may put a spike beyond the end
 _SPIKE_SECONDS = 0.003  # further than this beyond a file, a spike is in the next
+_NUMBERED_PROBE = re.compile(r"imec\d+")
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,7 @@ def _sorted_files(folder: Path, name: str, params: dict[str, Any], files: list[S
     pairs = zip(named, written, strict=True)
     if named and all(len(found) == 1 and found[0].part.path.name == path[0] for found, path in pairs):
         return [found[0] for found in named]
+    _check_probe_is_here(folder, [name, *(path[0] for path in written)], files)
     for text in (name, *(path[0] for path in written[:1])):
         files = _best(
             files,
@@ -107,6 +109,15 @@ def _sorted_files(folder: Path, name: str, params: dict[str, Any], files: list[S
         remedy = "Put it in its probe's folder, or set dat_path in its params.py to the raw file."
         raise InputError(folder, f"nothing says which probe it is of ({probes})", remedy)
     return [file for file in files if _family(file) == _family(files[0])]
+
+
+def _check_probe_is_here(folder: Path, texts: list[str], files: list[Sortable]) -> None:
+    """Otherwise the sorting of a probe that was not copied would go to the one that was."""
+    here = {file.device.name for file in files if _NUMBERED_PROBE.fullmatch(file.device.name)}
+    named = {probe for text in texts for probe in _NUMBERED_PROBE.findall(text.lower())}
+    if here and named and not here & named:
+        cause = f"it is of {listed(sorted(named))}, of which the run has no readable .ap.meta"
+        raise InputError(folder, cause, "Copy that file from the rig into the probe's folder.")
 
 
 def _family(file: Sortable) -> str:

@@ -18,7 +18,7 @@ _FILE = re.compile(
 _GATE_FOLDER = re.compile(r"(catgt_)?(.+)_g(\d+)")
 _PROBE_FOLDER = re.compile(r"(.+_)?(imec|probe)\d+")
 _SORTER_FOLDER = re.compile(r"sort|(?<![a-z])(ks|phy|imec)", re.IGNORECASE)
-EDGE_FILE = re.compile(r"(.+)\.xd_\d+_(\d+)_[\d.]+\.txt")
+EDGE_FILE = re.compile(r"(.+)\.xd_(?P<word>\d+)_(?P<bit>\d+)_[\d.]+\.txt")
 
 
 @dataclass(frozen=True)

@@ -203,12 +203,22 @@ def _extracted_edges(run: Run, device: Device, file: File, meta: Meta) -> None:
                 times = start + np.array(read_text(path).split(), np.float64)
             except ValueError as error:
                 raise InputError(path, "it is not a list of times", "Run CatGT again.") from error
-            name = _named(
-                device.name, "sync" if file.band and match[2] == str(_SYNC_BIT) else f"XD{match[2]}"
-            )
-            device.events.append(EventSeries(name=name, start=times))
-            if file.band or meta.number("syncNiChanType") == 0 and meta.number("syncNiChan") == int(match[2]):
-                device.sync_lines = [name]
+            line, is_sync = _extracted_line(file, meta, int(match["word"]), int(match["bit"]))
+            device.events.append(EventSeries(name=_named(device.name, line), start=times))
+            if is_sync:
+                device.sync_lines = [_named(device.name, line)]
+
+
+def _extracted_line(file: File, meta: Meta, word: int, bit: int) -> tuple[str, bool]:
+    """Its name, as if it had been read from the .bin, and whether it carries the sync pulses."""
+    if file.device == "nidq":
+        line = 16 * max(word - sum(meta.counts[:3]), 0) + bit
+        return f"XD{line}", meta.number("syncNiChanType") == 0 and meta.number("syncNiChan") == line
+    if not file.band and word < sum(meta.counts[:2]):
+        return f"XD{bit}", False
+    if bit == _SYNC_BIT and "imProbeOpt" not in meta.fields:
+        return "sync", True
+    return f"SY{bit}", "imProbeOpt" in meta.fields
 
 
 def _note_if_high_passed(run: Run, held: list[Stream], metas: dict[Stream, Meta]) -> None:
