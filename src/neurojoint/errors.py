@@ -40,3 +40,7 @@ def unknown_name(what: str, name: str, known: Iterable[str]) -> UsageError:
     return UsageError(
         f"Unknown {what} {name!r}. " + (f"Choose from: {listed}." if listed else "There is none.")
     )
+
+
+class Caution(UserWarning):
+    """A warning that is part of an answer, so that commands print it too."""

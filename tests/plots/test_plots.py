@@ -101,8 +101,8 @@ def test_a_rate_map_has_x_across_and_unvisited_bins_in_grey(lab):
     values = image.get_array()
     assert np.allclose(image.get_extent(), [0, 100, 0, 40]) and image.origin == "lower"
     row, column = np.unravel_index(values.argmax(), values.shape)
-    assert np.allclose([(column + 0.5) * 2.5, row + 0.5], [20, 30], atol=2.6)
-    assert values.mask[25:, 25:].all() and not values.mask[5:15].all()
+    assert np.allclose([(column + 0.5) * 2.5, (row + 0.5) * 2.5], [20, 30], atol=2.6)
+    assert values.mask[10:, 25:].all() and not values.mask[2:6].all()
     assert image.cmap.name == "viridis" and image.cmap.get_bad()[3] == 1
     assert (rates.get_xlabel(), image.colorbar.ax.get_ylabel()) == ("x (cm)", "Rate (Hz)")
     assert np.allclose(path.lines[1].get_xydata().mean(axis=0), [20, 30], atol=0.5)

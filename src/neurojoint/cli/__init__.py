@@ -32,8 +32,7 @@ from neurojoint.cli import (
     vocabulary,
 )
 from neurojoint.cli.output import say
-from neurojoint.errors import NeurojointError, UsageError, one_line
-from neurojoint.queries.caveats import IncompleteAnswer
+from neurojoint.errors import Caution, NeurojointError, UsageError, one_line
 
 # --help lists the commands, and then the groups, in this order.
 _COMMANDS: tuple[Any, ...] = (
@@ -113,13 +112,13 @@ def build_app() -> typer.Typer:
 
 
 @contextmanager
-def _saying_what_is_incomplete() -> Iterator[None]:
-    """That warning is part of the answer, so it is a plain line even where all others are silenced."""
-    with warnings.catch_warnings(action="default", category=IncompleteAnswer):
+def _saying_cautions() -> Iterator[None]:
+    """Each is a plain line, even where all other warnings are silenced."""
+    with warnings.catch_warnings(action="default", category=Caution):
         show_other = warnings.showwarning
 
         def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
-            if issubclass(category, IncompleteAnswer):
+            if issubclass(category, Caution):
                 say(one_line(str(message)))
             else:
                 show_other(message, category, *where, **more)
@@ -132,7 +131,7 @@ def run(arguments: list[str]) -> int:
     """Runs one command and returns its exit status."""
     debug = "--debug" in arguments
     try:
-        with _saying_what_is_incomplete():
+        with _saying_cautions():
             build_app()([argument for argument in arguments if argument != "--debug"], prog_name="neurojoint")
     except SystemExit as stop:
         return stop.code if isinstance(stop.code, int) else int(stop.code is not None)

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, field
 
+from neurojoint.errors import Caution
 
-class IncompleteAnswer(UserWarning):
+
+class IncompleteAnswer(Caution):
     """Some rows could not be judged, or not all by the same measure."""
 
 

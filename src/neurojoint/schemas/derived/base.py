@@ -13,7 +13,7 @@ from neurojoint.database.tables.base import Manual
 from neurojoint.database.tables.jobs import MadeByJobs
 from neurojoint.database.tables.parameters import ParameterTable
 from neurojoint.database.writing import writing
-from neurojoint.errors import NeurojointError
+from neurojoint.errors import Caution, NeurojointError
 from neurojoint.schemas.derived import schema
 from neurojoint.schemas.derived.inputs import Key, Row
 from neurojoint.schemas.derived.inputs.digests import digests
@@ -123,6 +123,7 @@ class Computed(MadeByJobs):
         for record in (ResultInputs & self.inputs_key(row) & "outdated IS NOT NULL").to_dicts():
             warnings.warn(
                 f"This {type(self).__name__} is outdated: {record['outdated']}. See `neurojoint status`.",
+                Caution,
                 stacklevel=4,
             )
 
