@@ -16,7 +16,7 @@ from neurojoint.lab.revision import Revision, Said, StoredSession
 from neurojoint.schemas import catalog
 from neurojoint.schemas.ephys import Sorting, Unit
 from neurojoint.schemas.imaging import Movie
-from neurojoint.schemas.session import EventType, Session, SourceFile
+from neurojoint.schemas.session import Event, EventType, Session, SourceFile
 
 # What people mostly corrected by hand before corrections were logged.
 _LABELS = {"cell_type", "region", "is_cell", "electrode_group", "indicator", "kind"}
@@ -167,14 +167,24 @@ def _keep_what_is_away(rows: Contents, earlier: Contents, files: list[int]) -> N
         rows[table] |= {key: row for key, row in earlier[table].items() if key not in rest[table]}
 
 
+def _of_undivided_type(rows: Contents, key: tuple, row: Row) -> tuple:
+    """What a property of an event or its type says, also once `invalid_times` is `invalid_times/probeA`."""
+    said = sorted((name, repr(value)) for name, value in row.items() if name not in ("event_type", "event"))
+    return key[0].partition("/")[0], rows[Event].get(key[:-1], {}).get("start"), *said
+
+
 def _presume_edits(base: Contents, rows: Contents, deleted: dict[Any, set[tuple]]) -> list[str]:
     """Makes `base` say what the files say of labels, so that the stored ones count as corrections."""
     count = 0
     for table in contents.tables():
         base[table] |= {key: rows[table][key] for key in deleted.get(table, ())}
+        can_move = table is Event.Property or table is EventType.Property
+        still_said = {_of_undivided_type(rows, key, row) for key, row in rows[table].items() if can_move}
         for key, row in list(base[table].items()):
             new = rows[table].get(key)
             if contents.is_one_value(table) and new is None:
+                if can_move and _of_undivided_type(base, key, row) in still_said:
+                    continue
                 del base[table][key]
                 count += 1
             for name in _LABELS if new else ():

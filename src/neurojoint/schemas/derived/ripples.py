@@ -136,9 +136,7 @@ class Ripples(Renewable):
         return {
             "lfp": lfp,
             "channels": [lfp_inputs.candidates(key, one, params, "Ripple") for one in lfp],
-            "time": times.selected_intervals(
-                key, params, [channel for one in lfp for channel in one.channels]
-            ),
+            "time": (times.selected_intervals(key, params), times.lost_by_channel(key, params["exclude"])),
             "noise": lfp_inputs.noise_channels(key, params),
             "behaviour": _behaviour(key) if params["needs_stillness"] else None,
             "trials": fetch_trials(key),
@@ -152,23 +150,26 @@ class Ripples(Renewable):
         write: Write,
         lfp: list[Voltage],
         channels: list,
-        time: np.ndarray,
+        time: tuple[np.ndarray, dict[int, np.ndarray]],
         noise: list[int],
         behaviour: Row | None,
         trials: Row,
         event_type: str,
         **_: Any,
     ) -> None:
-        judged, spans = None, intervals.intersect(time, np.vstack([one.timing.intervals() for one in lfp]))
+        (kept, lost), judged = time, None
+        spans = intervals.intersect(kept, np.vstack([one.timing.intervals() for one in lfp]))
         if behaviour:
             path = behaviour["position"] and positions.load(behaviour["position"])
             judged = stillness.of_behaviour(path, behaviour["states"], spans, params["max_speed"])
-        channel = _best_channel(lfp, channels, noise, params, spans if judged else time, judged)
+        channel = _best_channel(lfp, channels, noise, params, spans if judged else kept, judged, lost)
         lfp = [one for one in lfp if channel in one.channels]
         checked = [one for one in noise if one != channel and one in lfp[0].channels][:1]
+        for one in lost.keys() & {channel, *checked}:
+            kept = intervals.subtract(kept, lost[one])
         criteria = Criteria(**{field.name: params[field.name] for field in dataclasses.fields(Criteria)})
         signals = (one.opened([channel, *(own for own in checked if own in one.channels)]) for one in lfp)
-        ripples, seconds, judged = search_recordings(signals, criteria, time, judged)
+        ripples, seconds, judged = search_recordings(signals, criteria, kept, judged)
         description = f"Ripples detected on channel {channel} with the parameter set {key['params']}"
         _add_events({**session_of(key), "event_type": event_type}, description, ripples, trials, write)
         row = self.stamped(
@@ -213,17 +214,28 @@ def _behaviour(key: Key) -> Row:
 
 
 def _best_channel(
-    lfp: list[Voltage], channels: list, noise: list[int], params: Row, time: np.ndarray, judged: Any
+    lfp: list[Voltage],
+    channels: list,
+    noise: list[int],
+    params: Row,
+    time: np.ndarray,
+    judged: Any,
+    lost: dict[int, np.ndarray],
 ) -> int:
     """Judged where ripples can occur, if there is enough such time. A noise channel comes last."""
     if judged and intervals.duration(calm := intervals.subtract(time, judged.active)) > _SHORTEST_RECORDING:
         time = calm
     ranks = []
     for one, choices in zip(lfp, channels, strict=True):
-        with one.opened([choice.channel for choice in choices]) as signal:
-            ranks += ripple_ranks(
-                signal, choices, params["low"], params["high"], time, bool(params["screen_channels"])
-            )
+        alike: dict[bytes, list] = {}  # by the time that their probe has lost
+        for choice in choices:
+            alike.setdefault(lost.get(choice.channel, np.empty(0)).tobytes(), []).append(choice)
+        for some in alike.values():
+            valid = intervals.subtract(time, lost[some[0].channel]) if some[0].channel in lost else time
+            with one.opened([choice.channel for choice in some]) as signal:
+                ranks += ripple_ranks(
+                    signal, some, params["low"], params["high"], valid, bool(params["screen_channels"])
+                )
     return max(ranks, key=lambda pair: (pair[1] not in noise, pair))[1]
 
 

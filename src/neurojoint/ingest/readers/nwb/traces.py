@@ -91,6 +91,7 @@ def tell_signals_apart(contents: Contents) -> None:
         f"{one.name} ({one.properties[TRACE_ROLE]})" for one in series if TRACE_ROLE in one.properties
     ]:
         contents.note(f"Taken as not the cells' own signal, and so used only by name: {listed(aside)}.")
+    _note_split_in_time(contents)
     signals = [one for one in series if one.kind == "fluorescence" and TRACE_ROLE not in one.properties]
     for one in signals:
         rivals = [other for other in signals if np.intersect1d(one.rois, other.rois).size]
@@ -107,6 +108,29 @@ def tell_signals_apart(contents: Contents) -> None:
             for other in series:
                 if other.kind == "neuropil" and np.array_equal(other.rois, one.rois):
                     other.properties[BELONGS_TO] = raw
+
+
+def _note_split_in_time(contents: Contents) -> None:
+    """A result takes one series for each ROI, so it would quietly cover only a part of the session."""
+    spans = [
+        (one, *one.timing.times_at(np.array([0, one.timing.n_samples - 1])))
+        for one in contents.session.traces
+        if one.timing.known and one.timing.n_samples
+        if one.kind != "neuropil" and TRACE_ROLE not in one.properties
+    ]
+    split = {
+        name
+        for one, _, stop in spans
+        for later, start, _ in spans
+        if later is not one and later.kind == one.kind and stop <= start
+        if np.intersect1d(one.rois, later.rois).size
+        for name in (one.name, later.name)
+    }
+    if split:
+        contents.note(
+            f"{listed(sorted(split))} hold the same ROIs at different times, and are not joined. A result "
+            "covers only the time of the one with the shortest name; give from_traces for each of the others."
+        )
 
 
 def _same_cells(contents: Contents, first: Traces, second: Traces) -> bool:

@@ -125,7 +125,8 @@ class _Mirror:
             return
         if array.size > 1 and (folder.name in _NEVER_BLANK or folder.name == "spike_times_index"):
             raise ValueError(f"{absent} of its chunks are missing")
-        if array.is_format_2 or array.shape != array.chunks:
+        is_measured = folder.name in ("data", "start_time") and array.size > 1
+        if array.is_format_2 or array.shape != array.chunks or is_measured:
             self._notes.append(
                 f"{absent} chunk(s) of /{folder.relative_to(self._store).as_posix()} are absent and were "
                 "read as its fill value. That is wrong if the folder was copied only in part."

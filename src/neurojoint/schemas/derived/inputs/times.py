@@ -79,6 +79,13 @@ def excluded_by_probe(key: Key, exclude: str | None) -> dict[int | None, np.ndar
     return {probe: event_intervals(key, event_types) for probe, event_types in by_probe.items()}
 
 
+def lost_by_channel(key: Key, exclude: str | None) -> dict[int, np.ndarray]:
+    """The time excluded for a channel's probe alone. The channels of other probes are not listed."""
+    by_probe = excluded_by_probe(key, exclude)
+    rows = (Channel & session_of(key)).to_dicts() if len(by_probe) > 1 else []
+    return {row["channel"]: by_probe[row["probe"]] for row in rows if row["probe"] in by_probe}
+
+
 def selected_intervals(key: Key, params: Row, channels: Iterable[int] | None = None) -> np.ndarray:
     """What a set's `during` and `exclude` leave, whichever of them it has. The ends may be infinite."""
     during = [[-np.inf, np.inf]] if params.get("during") is None else event_intervals(key, [params["during"]])
