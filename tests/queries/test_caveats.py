@@ -2,10 +2,12 @@
 
 import warnings
 
+import pytest
 from support.pages import client_of
 from support.sessions import spikes_only
 
 import neurojoint as nj
+from neurojoint import records
 from neurojoint.queries import standard
 from neurojoint.queries.selection import Selection
 from neurojoint.simulate.lab import SESSIONS
@@ -61,6 +63,39 @@ def test_names_are_resolved_row_by_row_and_gaps_are_counted(database, cli):
             page = client.get(address).json()
             walked, address = walked + page["rows"], page["next"]
         assert walked == ordered
+
+
+def test_no_part_of_a_question_is_lost_in_silence(database, cli):
+    sortings = [records.Sorting(name="first"), records.Sorting(name="second", is_main=False)]
+    trials = [
+        records.Trial(start=n, stop=n + 1, properties={"correct": said})
+        for n, said in enumerate(["TRUE", "False", "partly"])
+    ]
+    day = spikes_only([1, 2], [1, 2, 3], [1, 2, 3, 4], sortings=sortings, trials=trials)
+    day.units[1].label, day.units[2].sorting = "noise", "second"
+    key = database.store(day)
+
+    shown = cli("show", "day1", "--json").json()
+    assert (shown["counts"]["units"], shown["counts"]["spikes"]) == (1, 2)
+    assert shown["left_out"] == {"units": 2, "spikes": 7} and "Left out" in cli("show", "day1").out
+
+    for first, second, unit in (("sorting=second", "n_spikes>0", 2), ("n_spikes>0", "unit_label=noise", 1)):
+        assert (nj.Unit.where(first) & key).where(second).where("unit<9").fetch1("unit") == unit
+    assert len(nj.Unit.where("n_spikes<4").where("sorting=second")) == 0
+    rows, said = said_by(lambda: (nj.Unit & {"unit": 2}).where("n_spikes>0"))
+    assert rows == 0 and "of another sorting" in said
+    assert said_by(lambda: (nj.Unit & key).where("n_spikes>0")) == (1, "")
+
+    rows, said = said_by(lambda: nj.Trial.where("correct=true"))
+    assert rows == 1 and "1 row of 1 session with no correct" in said
+    in_view = database.connection.query(f"SELECT correct FROM {database.prefix}_views.trials ORDER BY trial")
+    assert [value for (value,) in in_view] == [True, False, None]
+
+    mice = nj.Unit & {"species": "Mouse"}
+    for ask in (mice.to_frame, lambda: mice.collect("spike_times")):
+        with pytest.raises(nj.UsageError, match="species="):
+            ask()
+    assert len((nj.Unit & nj.Subject.fetch1()).to_frame()) == 3
 
 
 def test_simulated_sessions_are_marked_and_removed(database, cli):

@@ -86,6 +86,9 @@ def show(session: SessionName, subject: OfSubject = None, as_json: AsJson = Fals
     sections: dict[str, Any] = {
         "": {name: value for name, value in found.items() if not isinstance(value, dict | list | None)},
         "Counts": {name: f"{number:,}" for name, number in found["counts"].items()},
+        "Left out, as noise or of another sorting": {
+            name: f"{number:,}" for name, number in found["left_out"].items() if number
+        },
         "Events": {name: f"{number:,}" for name, number in found["events"].items()},
         "Series": {f"{item['table']} {item['name']}": _extent(item) for item in found["series"]},
         "Computed": {name: ", ".join(params) for name, params in found["computed"].items()},

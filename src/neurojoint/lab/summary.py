@@ -8,7 +8,7 @@ from neurojoint.lab import provenance
 from neurojoint.queries.selection import Selection
 from neurojoint.schemas import catalog
 from neurojoint.schemas.derived.inputs.detected import IS_COMPUTED
-from neurojoint.schemas.ephys import Channel, Recording, Unit
+from neurojoint.schemas.ephys import Channel, Recording, Unit, counts_sql
 from neurojoint.schemas.imaging import ROI, Movie, Traces
 from neurojoint.schemas.session import EventType, Position, Session, SourceFile, Subject, TimeSeries, Trial
 
@@ -54,6 +54,13 @@ def counts(key: Key) -> dict[str, int]:
     return {name: int(_select(table, total, key)[0][0] or 0) for name, (table, total) in totals.items()}
 
 
+def _left_out(key: Key) -> dict[str, int]:
+    """The share of `counts` that is noise, or another sorting's view of the same spikes."""
+    tail = f"AND NOT ({counts_sql(Unit.full_table_name)})"
+    ((units, spikes),) = _select(Unit, "count(*), sum(n_spikes)", key, tail)
+    return {"units": units, "spikes": int(spikes or 0)}
+
+
 def event_counts(key: Key) -> dict[str, int]:
     """Of the source's own types, without those that a job detected."""
     return dict(sorted(_select(EventType, "event_type, n_events", key, f"AND NOT ({IS_COMPUTED})")))
@@ -92,9 +99,11 @@ def summarize(key: Key) -> dict[str, Any]:
                 table, f"{definition_of(table).key[2]}, n_samples, rate, start, stop", key, "ORDER BY 1"
             )
         ]
+        left_out = _left_out(key)
         return {
             **rows[0],
-            "counts": counts(key),
+            "counts": {name: number - left_out.get(name, 0) for name, number in counts(key).items()},
+            "left_out": left_out,
             "events": event_counts(key),
             "series": series,
             "computed": computed(key),

@@ -18,7 +18,7 @@ from neurojoint.errors import UsageError
 from neurojoint.schemas import catalog
 from neurojoint.schemas.ephys import Channel, Unit, counts_sql
 from neurojoint.schemas.imaging import ROI
-from neurojoint.schemas.session import Session, Trial
+from neurojoint.schemas.session import Session, Subject, Trial
 
 Row = dict[str, Any]
 BySession = dict[tuple[str, str], set[int]]
@@ -171,6 +171,21 @@ _REMEDIES = {
         "Restrict by what it holds; to choose only sessions, restrict by (nj.Session & rows.proj()).",
     ),
 }
+
+
+def refuse_upstream_names(query: Any) -> None:
+    """Raises for a dictionary such as {"species": "Rat"}, which DataJoint lets every unit pass."""
+    for leaf in (leaf for one in beyond(query) for leaf in leaves(one.restriction) if isinstance(leaf, dict)):
+        for table in (Subject, Session):
+            definition = definition_of(table)
+            if leaf.keys() >= set(definition.key):  # as it was fetched; its key says all
+                continue
+            for name in sorted(leaf.keys() & definition.columns.keys() - {*query.heading.names}):
+                if name not in definition.key and not _axes_with(name):
+                    raise UsageError(
+                        f"{name!r} is a column of {table.__name__}, so a dictionary cannot choose these rows "
+                        f"by it. Use .where('{name}=...')."
+                    )
 
 
 class SessionChoice:

@@ -14,7 +14,7 @@ from neurojoint.database.tables.series import with_row
 from neurojoint.errors import UsageError, unknown_name
 from neurojoint.queries import narrowing, unit_arrays
 from neurojoint.queries.caveats import IncompleteAnswer
-from neurojoint.queries.choosing import NOUNS, Choice
+from neurojoint.queries.choosing import NOUNS, Choice, refuse_upstream_names
 from neurojoint.queries.counting import counted_with_warning
 from neurojoint.queries.stacking import CELL, Piece, Room, stack
 from neurojoint.queries.unit_arrays import Arrays, Row
@@ -38,6 +38,7 @@ def collect(
         raise UsageError(
             "collect works on chosen units or ROIs, as in nj.Unit.where('region=CA1').collect(...)."
         )
+    refuse_upstream_names(cells)
     name, table = _named(what)
     with cells.connection.snapshot():
         choices = [Choice(cells, keep_sessions=True)]

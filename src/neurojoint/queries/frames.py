@@ -10,7 +10,7 @@ from neurojoint.database.definitions import definition_of
 from neurojoint.database.tables.base import Table
 from neurojoint.errors import UsageError
 from neurojoint.queries.caveats import IncompleteAnswer
-from neurojoint.queries.choosing import Choice
+from neurojoint.queries.choosing import Choice, refuse_upstream_names
 from neurojoint.queries.selection import Selection
 
 _MOST_SESSIONS_APART = 10  # of more, one query for all is quicker
@@ -19,6 +19,7 @@ _MOST_SESSIONS_APART = 10  # of more, one query for all is quicker
 def to_frame(query: Any, names: Sequence[str]) -> pd.DataFrame:
     if not all(isinstance(name, str) for name in names):
         raise UsageError("to_frame takes names one by one, as in to_frame('species', 'firing_rate').")
+    refuse_upstream_names(query)
     table: Any = type(query)
     choice, key = Choice(query), list(query.primary_key)
     choice.refuse_unknown(table.__qualname__)

@@ -274,6 +274,13 @@ class Property(_InPart):
         if condition.operator[0] in "<>" and _number(condition.text or "") is not None:
             is_number = "p.value_number IS NOT NULL OR p.value_text IN ('inf', '-inf')"
             return f"NOT EXISTS (SELECT 1 {self._rows_sql()} AND ({is_number}))"
+        if (
+            condition.operator == "="
+            and not condition.is_quoted
+            and (condition.text or "").lower() in ("true", "false")
+        ):
+            is_flag = "p.value_number IN (0, 1) OR LOWER(p.value_text) IN ('true', 'false')"
+            return f"NOT EXISTS (SELECT 1 {self._rows_sql()} AND ({is_flag}))"
         return f"NOT {self.present_sql()}"
 
     def test_sql(self, condition: Condition) -> str:

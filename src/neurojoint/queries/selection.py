@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import itertools
 import operator
@@ -11,6 +12,8 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+from datajoint.condition import AndList
 
 from neurojoint.database.connection import Connection
 from neurojoint.database.definitions import Column, definition_of, master_of
@@ -109,6 +112,15 @@ class Selection:
     def count_left_out(self) -> int:
         """The rows that meet the conditions, but are of noise or of another sorting."""
         return self._tally[1] if self._counted else 0
+
+    def _is_all_left_out(self) -> bool:
+        """Whether the caller's own restriction and the conditions leave rows, but none that counts."""
+        if not self._counted or not (within := self._within_sql()):
+            return False
+        return [
+            bool(self._connection.query(f"SELECT 1 {self._where_sql(tests)} LIMIT 1").rowcount)
+            for tests in ([*self._tests, within, *self._counted], [*self._tests, within])
+        ] == [False, True]
 
     def default_columns(self, *, for_reading: bool = False) -> list[str]:
         """All the table's own; `for_reading` leaves out arrays and bookkeeping."""
@@ -279,6 +291,15 @@ class Selection:
         return self._context.sql(gap) + f"{gap}WHERE {joined}" * bool(joined)
 
 
+@dataclass(frozen=True)
+class _Asked:
+    """What calls of `where` have done to a query so far."""
+
+    conditions: tuple[str, ...] = ()
+    sql: tuple[str, ...] = ()
+    counted: tuple[str, ...] = ()
+
+
 def where(query: Any, conditions: Sequence[str]) -> Any:
     table = type(query)
     if table not in catalog.all_tables():
@@ -288,8 +309,26 @@ def where(query: Any, conditions: Sequence[str]) -> Any:
             )
         table = Members(query.connection).required(TableName.of(query))
     selection = Selection(table, conditions, within=query)
-    for line in selection.caveats().lines():
+    lines, earlier = selection.caveats().lines(), getattr(query, "_asked", _Asked())
+    if getattr(query, "is_limited", False) or not set(earlier.sql) <= set(query.restriction):
+        earlier = _Asked()
+    conditions, applied = (*earlier.conditions, *conditions), earlier.sql
+    if applied and tuple(selection._counted) != earlier.counted:
+        # A condition about noise or a sorting speaks for the whole chain of calls.
+        query = copy.copy(query)
+        query._restriction = AndList(sql for sql in query.restriction if sql not in applied)
+        selection, applied = Selection(table, conditions, within=query), ()
+        lines = selection.caveats().lines()
+    if selection._is_all_left_out():
+        lines.append(
+            "All units that match are noise or of another sorting, and were left out. "
+            "Name their sorting or unit_label in a condition."
+        )
+    for line in lines:
         warnings.warn(line, IncompleteAnswer, stacklevel=4)
     result = query & "1 = 1"  # which makes a subquery where one is needed
     result.restriction_attributes.update(query.primary_key)
-    return restricted(result, selection.membership_sql())
+    sql = selection.membership_sql()
+    result = restricted(result, sql)
+    result._asked = _Asked(conditions, (*applied, sql), tuple(selection._counted))
+    return result

@@ -124,7 +124,8 @@ def outcome_sql(connection: Connection, trial: str) -> str:
         for found in range(1, 2 ** len(OUTCOMES))
         if found & 3 != 3  # both correct and incorrect
     )
-    said = f"""SELECT CASE o.value_number WHEN 1 THEN 'correct' WHEN 0 THEN 'incorrect' END
+    said = f"""SELECT CASE WHEN o.value_number = 1 OR LOWER(o.value_text) = 'true' THEN 'correct'
+        WHEN o.value_number = 0 OR LOWER(o.value_text) = 'false' THEN 'incorrect' END
         FROM {Trial.Property.full_table_name} o WHERE {same} AND o.name = 'correct'"""
     return f"COALESCE(({said}), CASE {bits} {verdicts} END)"
 
