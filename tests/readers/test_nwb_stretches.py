@@ -39,9 +39,9 @@ def test_a_tag_that_moves_with_its_event_is_no_correction(database):
             rows[nj.Event.Property][event_type, 0, name] = own | {"name": name, "value_text": value}
         return rows
 
-    base = said("invalid_times", tags="probeA", why="a loose cable")
+    base = said("invalid_times", tags="probeA", angle="null", why="a loose cable")
     (note,) = _presume_edits(base, said("invalid_times/probeA", tags="probeA"), {})
-    assert note.startswith("1 stored") and list(base[nj.Event.Property]) == [("invalid_times", 0, "tags")]
+    assert note.startswith("1 stored") and [key[-1] for key in base[nj.Event.Property]] == ["tags", "angle"]
 
 
 @pytest.mark.parametrize(("second_start", "is_split"), [(10.0, True), (0.0, False)])

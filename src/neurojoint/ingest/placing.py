@@ -183,7 +183,8 @@ def _presume_edits(base: Contents, rows: Contents, deleted: dict[Any, set[tuple]
         for key, row in list(base[table].items()):
             new = rows[table].get(key)
             if contents.is_one_value(table) and new is None:
-                if can_move and _of_undivided_type(base, key, row) in still_said:
+                is_blank = table is Event.Property and row.get("value_text") == "null"  # Allen's "no number"
+                if is_blank or can_move and _of_undivided_type(base, key, row) in still_said:
                     continue
                 del base[table][key]
                 count += 1
