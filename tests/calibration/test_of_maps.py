@@ -69,6 +69,21 @@ def test_a_field_across_the_seam_of_a_belt_or_ring_is_one_field(shape):
     assert result.scores[0]["dwell_time"] == pytest.approx(300, rel=0.01)
 
 
+def test_a_ring_that_is_run_to_and_fro_wraps():
+    times, run = laps()
+    position = ((np.abs(run % 360 - 180) + 110) % 200)[:, None]
+    assert c.mapped(Path(times, position, "cm"), [times[::30]]).layout.grid.wraps
+
+
+def test_lasting_reflections_at_the_far_end_do_not_make_a_track_a_belt():
+    times, run = laps()
+    x = np.abs(run % 400 - 200)
+    reflected = np.arange(9000) % 390 < 60
+    x[reflected] = np.random.default_rng(0).normal(195, 0.5, reflected.sum())
+    assert (np.abs(np.diff(x)) > 170).sum() > 2
+    assert not c.mapped(Path(times, x[:, None], "cm"), [times[::30]]).layout.grid.wraps
+
+
 def test_a_straight_track_gets_square_bins_and_does_not_wrap():
     times, run = laps()
     x = np.abs(run % 400 - 200)

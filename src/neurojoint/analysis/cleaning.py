@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from neurojoint.analysis.stretches import true_runs
 from neurojoint.analysis.tracking import Track
 
 _FRAME = 1 / 30  # s; the two limits below grow with longer steps
@@ -17,7 +16,7 @@ _LONGEST_EXCURSION = 1.0  # s
 _SMOOTHING = (0.15, 1.0)  # s: the least and most sigma for velocity
 _JITTER_MARGIN = 4  # standard deviations between the speed of jitter and the threshold
 _STRAY_SHARE, _STRAY_SECONDS, _REACH = 0.01, 5.0, 0.1
-_WHOLE_LENGTH = 0.8
+_WHOLE_LENGTH, _TRAVELS = 0.8, 0.1  # of the length of a belt
 _RING_WIDTH, _RING_SECTORS = 0.15, 24
 
 
@@ -144,9 +143,18 @@ def strays(track: Track, moving: np.ndarray) -> np.ndarray:
 def wraps(track: Track, length: float) -> bool:
     """Whether the first axis, of that length, is a belt or a ring: the path leaps from end to end."""
     tracked = ~np.isnan(track.position[:, 0])
-    leaps = np.abs(np.diff(track.position[tracked, 0])) > _WHOLE_LENGTH * length
-    leaps &= np.diff(track.times[tracked]) <= track.max_gap
-    return len(true_runs(leaps)) > 1 and bool(leaps.mean() < 0.2)
+    x = track.position[tracked, 0]
+    steps = np.abs(np.diff(x))
+    leaps = (steps > _WHOLE_LENGTH * length) & (np.diff(track.times[tracked]) <= track.max_gap)
+    if not leaps.any() or leaps.mean() >= 0.2:
+        return False
+    # A tracker also leaps to a reflection at the far wall, but it does not travel on from there.
+    firsts = np.flatnonzero(np.r_[True, steps > _IMPOSSIBLE * length])
+    travels = np.maximum.reduceat(x, firsts) - np.minimum.reduceat(x, firsts) > _TRAVELS * length
+    left, resumed = np.r_[firsts[1:] - 1, len(x) - 1][travels][:-1], firsts[travels][1:]
+    so_far = np.r_[0, np.cumsum(leaps)]
+    crossed = (np.abs(x[resumed] - x[left]) > _WHOLE_LENGTH * length) & (so_far[resumed] > so_far[left])
+    return bool(crossed.sum() > 1)
 
 
 def along_ring(position: np.ndarray) -> np.ndarray | None:
