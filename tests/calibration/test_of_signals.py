@@ -6,6 +6,7 @@ from support.signals import signal_of
 
 from neurojoint.analysis import channels, spectra, stillness
 from neurojoint.analysis.layout import Path
+from neurojoint.analysis.phase_locking import lock_units
 
 
 @pytest.mark.parametrize(("hertz", "firing"), [(1, "Poisson"), (20, "Poisson"), (20, "bursts")])
@@ -63,6 +64,22 @@ def test_states_are_told_by_their_names():
         None: ["SleepState/WAKEstate", "UPDOWN/UP", "remapping", "forest", "inactive"],
     }.items():
         assert [stillness.tells_stillness(name) for name in names] == [expected] * len(names)
+
+
+def test_a_negated_or_similar_name_is_not_taken_for_the_state():
+    for expected, names in {
+        True: ["not moving", "no_movement", "non-running", "nonlocomotion", "SleepState/WAKEnontheta"],
+        False: ["SleepState/WAKEtheta", "running, no reward"],
+        None: ["not still", "non-rest", "not_REM", "nonquiet", "head_restrained", "restless"],
+    }.items():
+        assert [stillness.tells_stillness(name) for name in names] == [expected] * len(names)
+
+
+def test_a_dead_channel_does_not_change_the_test_of_locking_on_another():
+    trains, phase = c.rhythmic_trains(3, 10), c.real_phase()
+    both = signal_of(np.column_stack([np.nan * phase, phase]), c.RATE)
+    found = lock_units(both, 8.0, trains, [1] * 3, c.ALWAYS, 18, True, 2.0)
+    assert [one.statistics()["rayleigh_p"] for one in found] == pytest.approx(c.locking(trains)["rayleigh_p"])
 
 
 @pytest.mark.parametrize("purpose", ["theta", "gamma", "ripples"])

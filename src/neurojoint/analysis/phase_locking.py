@@ -96,7 +96,8 @@ def lock_units(
     trains = [one if (inside := intervals.contains(kept, one)).all() else one[inside] for one in trains]
     counts = _time_at_phases(phase.only(kept))
     # A short recording must still give the test enough observations.
-    block = test_block and min(test_block, max(counts[0].sum() / phase.rate / _FEWEST_BLOCKS, 1 / bandwidth))
+    seconds = counts.sum(axis=1).max() / phase.rate  # a dead channel has no phases
+    block = test_block and min(test_block, max(seconds / _FEWEST_BLOCKS, 1 / bandwidth))
     evenings = [Evening(own) if even_phases else None for own in counts]
     found = [Phases(bins, evenings[column], block) for column in columns]
     return spike_phases(phase, trains, columns, found, math.ceil(_SETTLING / bandwidth * phase.rate))

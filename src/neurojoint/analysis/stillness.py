@@ -16,12 +16,9 @@ _MOVING = 4.0  # cm/s, or for another unit percent of the range per s
 _THETA, _AROUND_THETA, _THETA_SHARE, _THETA_SECONDS = (5.0, 11.0), (1.0, 30.0), 0.5, 2.0
 # A judge that finds less of the time still than this cannot tell stillness from anything else.
 _LEAST_SLOW, _LEAST_WITHOUT_THETA = 0.01, 0.2
-_STILL_STATE = re.compile(
-    r"\b(n|non ?)rem|\bsws|slow ?wave|quiet|\brest|immobil|\bstill|\b(non?|not) ?theta|\blia\b"
-)
-_ACTIVE_STATE = re.compile(
-    r"\brem(state|episode|sleep|\b)|\btheta|\brun|locomot|\bmov(e|ing)|\bwalk|\bactive"
-)
+_NOT, _ACTIVITY = r"\b(non?|not) ?", r"(theta|run|locomot|mov(e|ing)|walk|active)"
+_STILL_STATE = re.compile(r"\bnrem|\bsws|slow ?wave|quiet|\brest(?!r|less|art)|immobil|\bstill|\blia\b")
+_ACTIVE_STATE = re.compile(rf"\brem(state|episode|sleep|\b)|locomot|\b{_ACTIVITY}")
 
 
 @dataclass(frozen=True)
@@ -59,6 +56,10 @@ class Stillness:
 def tells_stillness(state: str) -> bool | None:
     """By a state's name: True for one of rest, False for one of theta or movement, None for any other."""
     words = re.sub(r"[^a-z]+", " ", state.rpartition("/")[2].lower())
+    words = re.sub(r"\bwake", "wake ", words)  # buzcode writes WAKEtheta and WAKEnontheta
+    if re.search(rf"{_NOT}{_ACTIVITY}|\bnon ?rem", words):
+        return True
+    words = re.sub(r"\b(non?|not) \w+|\bnon\w+", "", words)  # what it is not leaves open what it is
     return True if _STILL_STATE.search(words) else False if _ACTIVE_STATE.search(words) else None
 
 
