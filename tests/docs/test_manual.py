@@ -12,6 +12,7 @@ import pytest
 from support.environment import CHECKOUT
 
 import neurojoint as nj
+from neurojoint.cli import _GROUPS
 
 PAGES = [CHECKOUT / "README.md", *sorted((CHECKOUT / "docs").rglob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(CHECKOUT)))
@@ -88,7 +89,7 @@ def test_the_example_reader_works_as_a_plugin(database, tmp_path):
 def test_commands_that_are_only_shown_exist_with_their_flags(page, cli):
     for _, code in blocks(page, "sh"):
         for arguments in commands(code):
-            command = arguments[: 2 if arguments[0] in ("db", "params", "store", "user") else 1]
+            command = arguments[: 2 if arguments[0] in _GROUPS else 1]
             described = cli(*command, "--help")
             flags = {word.split("=")[0] for word in arguments if re.fullmatch(r"--\S+", word)}
             assert described.status == 0 and all(flag in described.out for flag in flags), arguments

@@ -56,6 +56,15 @@ _COMMANDS: tuple[Any, ...] = (
     upkeep.migrate,
 )
 _GROUPS: dict[str, tuple[str, dict[str, Any]]] = {
+    "vocabulary": (
+        "The terms through which name=value finds other spellings.\n\nExample: neurojoint vocabulary list",
+        {
+            "list": vocabulary.list_,
+            "add": vocabulary.add,
+            "import": vocabulary.import_,
+            "remove": vocabulary.remove,
+        },
+    ),
     "params": (
         "Parameter sets of the computed tables.\n\nExample: neurojoint params list RateMap",
         {"add": params.add, "list": params.list_sets},
@@ -102,7 +111,6 @@ def build_app() -> typer.Typer:
     app.callback()(_root)
     for command in _COMMANDS:
         app.command()(command)
-    vocabulary.register(app)
     for name, (summary, commands) in _GROUPS.items():
         group = typer.Typer(help=summary, no_args_is_help=True, rich_markup_mode=None)
         for word, command in commands.items():

@@ -18,16 +18,6 @@ _FIELDS = "species, sex, region, cell_type, event_type, outcome, or another text
 Field = Annotated[str, typer.Argument(metavar="FIELD", help=_FIELDS)]
 
 
-def register(app: typer.Typer) -> None:
-    group = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
-    group.command("list")(list_)
-    group.command()(add)
-    group.command("import")(import_)
-    group.command()(remove)
-    about = "The terms through which name=value finds other spellings.\n\nExample: neurojoint vocabulary list"
-    app.add_typer(group, name="vocabulary", help=about)
-
-
 def list_(
     field: Annotated[str | None, typer.Argument(metavar="[FIELD]", help=_FIELDS)] = None,
     of_terms: Annotated[bool, typer.Option("--terms", help="List the terms instead.")] = False,

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import datajoint as dj
 import numpy as np
 
 from neurojoint import records
 from neurojoint.analysis import intervals
-from neurojoint.database.tables import series
+from neurojoint.database.tables import series, xr
 from neurojoint.database.tables.base import Holds, Manual, Part, PropertyPart
 from neurojoint.schemas.session import Session, SourceFile, samples_of  # noqa: F401
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 schema = dj.Schema()
 
@@ -248,8 +245,6 @@ class SourceMap(Manual):
         Example:
             >>> [(nj.SourceMap & key).to_xarray() for key in nj.SourceMap.keys()]
         """
-        import xarray as xr
-
         row = series.one_row(self)
         rates = row["rates"].load()
         columns = {"unit": "units", "condition": "conditions", "x": "x", "y": "y"}

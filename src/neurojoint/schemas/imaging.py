@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import datajoint as dj
 import numpy as np
 
 from neurojoint import records
-from neurojoint.database.tables import series
+from neurojoint.database.tables import series, xr
 from neurojoint.database.tables.base import Holds, Manual, Part, PropertyPart
 from neurojoint.schemas.session import Session, SourceFile  # noqa: F401
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 schema = dj.Schema()
 

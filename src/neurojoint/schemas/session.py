@@ -4,19 +4,16 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import datajoint as dj
 
 from neurojoint import records
 from neurojoint.analysis import intervals
 from neurojoint.database import roots
-from neurojoint.database.tables import series
+from neurojoint.database.tables import series, xr
 from neurojoint.database.tables.base import Holds, Manual, Part, PropertyPart
 from neurojoint.errors import NeurojointError
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 schema = dj.Schema()
 

@@ -38,7 +38,8 @@ class Table(Query, dj.Table):
         """Restricts by columns, properties and upstream columns, as `neurojoint query --where` does.
 
         Args:
-            *conditions: Each is `name=value`, or has one of `!=`, `<`, `<=`, `>` and `>=`. All must hold.
+            *conditions: Each is `name=value`, which matches through the vocabulary, or has `==` (exactly so),
+                `~` (a pattern), `!=`, `<`, `<=`, `>` or `>=`. All must hold.
 
         Returns:
             The restricted table.

@@ -8,17 +8,15 @@ import os
 import weakref
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from neurojoint.database import roots
+from neurojoint.database.tables import xr
 from neurojoint.errors import UsageError
 from neurojoint.fileio.filearrays import open_array
 from neurojoint.records import FileArray, Timing
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 def one_row(query: Any) -> dict[str, Any]:
@@ -159,8 +157,6 @@ def labelled(
     row: dict[str, Any], values: np.ndarray, name: str, coords: dict[str, Any], window: slice = slice(0, None)
 ) -> xr.DataArray:
     """`coords` names the axes after time, in order."""
-    import xarray as xr
-
     dims = ["time", *coords]
     dims += ["column" if axis == 1 else f"axis_{axis}" for axis in range(len(dims), values.ndim)]
     times = timing_of(row).times(window.start, window.stop)

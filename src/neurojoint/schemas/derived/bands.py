@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from neurojoint.analysis.bands import PRESETS, Band, amplitude_and_phase
 from neurojoint.analysis.channels import FEWEST_CYCLES, Candidate, for_band
 from neurojoint.analysis.phase_locking import lock_units
-from neurojoint.database.tables import series
+from neurojoint.database.tables import series, xr
 from neurojoint.database.tables.base import Part
 from neurojoint.database.tables.parameters import ParameterTable, require
 from neurojoint.database.writing import Write
@@ -21,10 +21,6 @@ from neurojoint.schemas.derived.inputs import Key, Row, activity, detected, samp
 from neurojoint.schemas.derived.inputs.voltage import Voltage
 from neurojoint.schemas.derived.lfp import LFP  # noqa: F401
 from neurojoint.schemas.derived.renewable import Renewable
-
-if TYPE_CHECKING:
-    import xarray as xr
-
 
 _EDGES = {name.lower(): edges for name, edges in PRESETS.items()}
 
@@ -163,8 +159,6 @@ class LFPBand(Renewable):
         Example:
             >>> (nj.LFPBand & {"session": "arena1", "params": "default"}).to_xarray(7, 9)
         """
-        import xarray as xr
-
         row = series.one_row(self)
         held = row["channels"].load()
         asked = samples.asked_channels(held, channels)
@@ -304,8 +298,6 @@ class PhaseLocking(Renewable):
         Example:
             >>> (nj.PhaseLocking & {"session": "arena1", "params": "default"}).to_xarray()
         """
-        import xarray as xr
-
         row = series.one_row(self)
         units = (PhaseLocking.Unit & {name: row[name] for name in self.primary_key}).to_dicts()
         histograms = row["histograms"].load()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,16 +11,13 @@ from neurojoint import records
 from neurojoint.analysis import binning
 from neurojoint.analysis.binning import Bins
 from neurojoint.analysis.observation import Observation
-from neurojoint.database.tables import series
+from neurojoint.database.tables import series, xr
 from neurojoint.database.tables.parameters import ParameterTable
 from neurojoint.database.writing import Write
 from neurojoint.schemas.derived import binned, schema
 from neurojoint.schemas.derived.base import Computed
 from neurojoint.schemas.derived.inputs import Key, Row, activity, times, trials
 from neurojoint.schemas.session import EventType, Session  # noqa: F401
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _DEFAULT = {"bin_size": 0.025, "during": None, "exclude": times.DEFAULT_EXCLUDE}
 
@@ -100,8 +97,6 @@ class BinnedSpikes(Computed):
         Example:
             >>> (nj.BinnedSpikes & {"session": "arena1", "params": "default"}).to_xarray(10, 20)
         """
-        import xarray as xr
-
         row = series.one_row(self)
         window, bins, centers = binned.bins_between(row, start, stop)
         counts = binned.as_floats(row["counts"], window, "Fetch a part, with to_xarray(start, stop).")
@@ -188,8 +183,6 @@ class TrialTensor(Computed):
         Example:
             >>> (nj.TrialTensor & {"session": "arena1", "params": "default"}).to_xarray()
         """
-        import xarray as xr
-
         row = series.one_row(self)
         counts = binned.as_floats(row["counts"], ..., "Use a parameter set with a larger bin_size.")
         bins = Bins(row["align_times"].load() + row["first_edge"], row["bin_size"], counts.shape[1])

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from neurojoint.analysis import calcium
-from neurojoint.database.tables import series
+from neurojoint.database.tables import series, xr
 from neurojoint.database.tables.base import Part
 from neurojoint.database.tables.parameters import ParameterTable, require
 from neurojoint.database.writing import Write
@@ -28,9 +28,6 @@ from neurojoint.schemas.imaging import Traces  # noqa: F401
 from neurojoint.schemas.session import (
     Session,  # noqa: F401
 )
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 @schema

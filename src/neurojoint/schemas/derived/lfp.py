@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from neurojoint.analysis import intervals
 from neurojoint.analysis.channels import without_wideband
 from neurojoint.analysis.resampling import Resampler
 from neurojoint.analysis.stretches import Signal
-from neurojoint.database.tables import series
+from neurojoint.database.tables import series, xr
 from neurojoint.database.tables.base import Part
 from neurojoint.database.tables.expressions import restricted
 from neurojoint.database.tables.parameters import ParameterTable, require
@@ -27,10 +27,6 @@ from neurojoint.schemas.derived.inputs.detected import refuse_detected_types
 from neurojoint.schemas.derived.inputs.voltage import Voltage
 from neurojoint.schemas.ephys import Recording
 from neurojoint.schemas.session import session_of
-
-if TYPE_CHECKING:
-    import xarray as xr
-
 
 _HAS_SAMPLES = "n_samples > 0 AND n_channels > 0"
 _PASSBAND_SHARE = 0.32  # of the rate: 400 Hz at 1250 Hz
@@ -163,8 +159,6 @@ class LFP(Computed):
         Example:
             >>> (nj.LFP & {"session": "arena1", "params": "default"}).to_xarray(7, 9, channels=[0, 4])
         """
-        import xarray as xr
-
         rows = self.to_dicts()
         if len({(row["subject"], row["session"], row["params"]) for row in rows}) != 1:
             _refuse_several_jobs(self, rows)

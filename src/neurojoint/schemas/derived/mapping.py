@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from neurojoint.analysis import limits, maps
 from neurojoint.analysis.spatial import ScoredMaps
 from neurojoint.database.definitions import definition_of, master_of
+from neurojoint.database.tables import xr
 from neurojoint.database.tables.parameters import ParameterTable, require
 from neurojoint.database.writing import Write
 from neurojoint.errors import UsageError
 from neurojoint.schemas.derived import binned
 from neurojoint.schemas.derived.inputs import Key, Row, times
-
-if TYPE_CHECKING:
-    import xarray as xr
-
 
 _IMPROVED = {
     "clean_tracking": True,
@@ -128,8 +125,6 @@ def add_rows(
 
 def labelled(row: Row, cells: Row, name: str, units: str, split: bool) -> xr.DataArray:
     """`cells` holds the coordinates of the units or ROIs, the dimension's own first."""
-    import xarray as xr
-
     edges = {axis: row[f"{axis}_edges"].load() for axis in "xy" if row[f"{axis}_edges"] is not None}
     dims = [next(iter(cells)), *edges]
     coordinates = dict(cells)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from neurojoint.analysis import binning
 from neurojoint.analysis.binning import Bins
-from neurojoint.database.tables import series
+from neurojoint.database.tables import series, xr
 from neurojoint.database.tables.base import Part
 from neurojoint.database.tables.parameters import ParameterTable, require
 from neurojoint.database.writing import Write
@@ -17,9 +17,6 @@ from neurojoint.schemas.derived import binned, schema
 from neurojoint.schemas.derived.base import Computed
 from neurojoint.schemas.derived.inputs import Key, Row, activity, times, trials
 from neurojoint.schemas.session import EventType, Session, Trial
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _UNSPLIT = "all"
 _DEFAULT = {
@@ -122,8 +119,6 @@ class _Histograms(Computed):
         Example:
             >>> (nj.TrialPSTH & {"session": "arena1", "params": "default"}).to_xarray()
         """
-        import xarray as xr
-
         row = series.one_row(self)
         rates, dims = row["rates"].load(), ("condition", "time", "unit")
         coordinates = {

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from neurojoint.analysis import spatial
-from neurojoint.database.tables import series
+from neurojoint.database.tables import series, xr
 from neurojoint.database.tables.base import Part
 from neurojoint.database.writing import Write
 from neurojoint.schemas import ephys  # noqa: F401
@@ -15,9 +15,6 @@ from neurojoint.schemas.derived import binned, mapping, schema
 from neurojoint.schemas.derived.inputs import Key, Row, activity, positions
 from neurojoint.schemas.derived.renewable import Renewable
 from neurojoint.schemas.session import Position, Session  # noqa: F401
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 @schema

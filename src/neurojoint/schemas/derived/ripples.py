@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from neurojoint.analysis import intervals, stillness
 from neurojoint.analysis.channels import ripple_ranks
 from neurojoint.analysis.ripples import ROBUST, Criteria, search_recordings
 from neurojoint.analysis.trial_links import trials_at
-from neurojoint.database.tables import series
+from neurojoint.database.tables import series, xr
 from neurojoint.database.tables.parameters import ParameterTable, require
 from neurojoint.database.writing import Write
 from neurojoint.records.known_properties import POSITION_OF, SUBJECT
@@ -23,10 +23,6 @@ from neurojoint.schemas.derived.inputs.voltage import Voltage
 from neurojoint.schemas.derived.lfp import LFP
 from neurojoint.schemas.derived.renewable import Renewable
 from neurojoint.schemas.session import Event, EventType, Position, Session, session_of
-
-if TYPE_CHECKING:
-    import xarray as xr
-
 
 _SHORTEST_RECORDING = 2.0  # s: less gives no baseline to compare a ripple with
 
@@ -186,8 +182,6 @@ class Ripples(Renewable):
         Example:
             >>> (nj.Ripples & {"session": "arena1", "params": "default"}).to_xarray()
         """
-        import xarray as xr
-
         row = series.one_row(self)
         key = {name: row[name] for name in EventType.primary_key}
         events = (Event * (Event.Property & {"name": "peak_z"}) & key).to_dicts()

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from neurojoint import records
 from neurojoint.analysis import calcium, spatial
 from neurojoint.analysis.binning import Bins
-from neurojoint.database.tables import series
+from neurojoint.database.tables import series, xr
 from neurojoint.database.tables.base import Part
 from neurojoint.database.tables.parameters import ParameterTable, require
 from neurojoint.database.writing import Write
@@ -23,9 +23,6 @@ from neurojoint.schemas.derived.inputs import Key, Row, activity, positions, tim
 from neurojoint.schemas.derived.inputs.traces import TraceSet, chosen_traces, frames, has_signal
 from neurojoint.schemas.derived.renewable import Renewable
 from neurojoint.schemas.session import EventType, Position, Session  # noqa: F401
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _SIGNAL_DEFAULT = {"signal_kind": "dff", "dff_params": "default", "from_traces": None}
 _BIN_DEFAULT = {**_SIGNAL_DEFAULT, "bin_size": None, "during": None, "exclude": times.DEFAULT_EXCLUDE}
@@ -140,8 +137,6 @@ class BinnedTraces(Computed):
         Example:
             >>> (nj.BinnedTraces & {"session": "treadmill1", "params": "default"}).to_xarray(0, 10)
         """
-        import xarray as xr
-
         row = series.one_row(self)
         window, _, centers = binned.bins_between(row, start, stop)
         means = binned.as_floats(row["means"], window, "Fetch a part, with to_xarray(start, stop).")
@@ -223,8 +218,6 @@ class TraceTensor(Computed):
         Example:
             >>> (nj.TraceTensor & {"session": "barrel1", "params": "default"}).to_xarray()
         """
-        import xarray as xr
-
         row = series.one_row(self)
         means = binned.as_floats(row["means"], ..., "Use a parameter set with a larger bin_size.")
         coordinates = binned.aligned_coordinates(row, means.shape[1]) | _roi_coordinates(row)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from neurojoint.analysis import spectra
-from neurojoint.database.tables import series
+from neurojoint.database.tables import series, xr
 from neurojoint.database.tables.base import Part
 from neurojoint.database.tables.parameters import ParameterTable, require
 from neurojoint.database.writing import Write
@@ -17,10 +17,6 @@ from neurojoint.schemas.derived.inputs import Key, Row, detected, times
 from neurojoint.schemas.derived.inputs.voltage import Voltage
 from neurojoint.schemas.derived.lfp import LFP  # noqa: F401
 from neurojoint.schemas.derived.renewable import Renewable
-
-if TYPE_CHECKING:
-    import xarray as xr
-
 
 _SUMMARY_BANDS = {
     "delta_power": (1, 4),
@@ -130,8 +126,6 @@ class LFPSpectrum(Renewable):
         Example:
             >>> (nj.LFPSpectrum & {"session": "arena1", "params": "default"}).to_xarray()
         """
-        import xarray as xr
-
         row = series.one_row(self)
         density = row["density"].load()
         coords = {

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import datajoint as dj
 import numpy as np
 
 from neurojoint.analysis import unit_metrics
-from neurojoint.database.tables import series
+from neurojoint.database.tables import series, xr
 from neurojoint.database.tables.base import Part
 from neurojoint.database.tables.parameters import ParameterTable, require
 from neurojoint.database.writing import Write
@@ -19,9 +19,6 @@ from neurojoint.schemas.derived.inputs import Key, Row, activity, times
 from neurojoint.schemas.derived.renewable import Renewable
 from neurojoint.schemas.ephys import Unit
 from neurojoint.schemas.session import EventType, session_of  # noqa: F401
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 @schema
@@ -163,8 +160,6 @@ class UnitMetrics(Renewable, PerSession):
         Example:
             >>> (nj.UnitMetrics & {"session": "arena1", "params": "default"}).to_xarray(narrow=True)
         """
-        import xarray as xr
-
         column = "acg_narrow" if narrow else "acg_wide"
         lags = unit_metrics.NARROW_LAGS if narrow else unit_metrics.WIDE_LAGS
         jobs = (dj.U("subject", "session", "params") & self).to_dicts(limit=20)
