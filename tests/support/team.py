@@ -69,7 +69,7 @@ def everything(tables=None):
 
 def run_own_table_example():
     """Runs the example in the docs, and gives its table."""
-    (code,) = re.findall(r"```python\n(.*?)```", (CHECKOUT / "docs/server.md").read_text(), re.DOTALL)
+    code, *_ = re.findall(r"```python\n(.*?)```", (CHECKOUT / "docs/server.md").read_text(), re.DOTALL)
     names = {}
     exec(code, names)
     return names["Bursts"]

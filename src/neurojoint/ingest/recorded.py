@@ -74,8 +74,10 @@ def _widened(session: records.Session, spikes: np.ndarray, others: np.ndarray) -
     """The spikes' span, reaching out to those other times that the units could have kept silent until."""
     trains = [np.asarray(unit.spike_times) for unit in session.units]
     width, silences = _silences(trains, spikes[None])
-    reach = min(max(_BRIEF, width, 3 * np.diff(silences).max(initial=0)), _FAR_FROM_SPIKES)
+    reach = min(max(width, 3 * np.diff(silences).max(initial=0)), _FAR_FROM_SPIKES)
     is_near = (others > spikes[0] - reach) & (others < spikes[1] + reach)
+    is_near |= (others <= spikes[0]) & (others.min() > spikes[0] - _BRIEF)
+    is_near |= (others >= spikes[1]) & (others.max() < spikes[1] + _BRIEF)
     times = np.r_[spikes, others[is_near]]
     span = np.array([times.min(), times.max()])
     if not is_near.all():
