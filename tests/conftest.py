@@ -12,6 +12,12 @@ BACKENDS = os.environ.get("NEUROJOINT_TEST_BACKENDS", "postgresql,mariadb").spli
 _prefix_numbers = itertools.count()
 
 
+def pytest_collection_modifyitems(items):
+    """A file's tests run on one backend and then on the other: each change describes all tables anew."""
+    files = {path: place for place, path in enumerate(dict.fromkeys(item.path for item in items))}
+    items.sort(key=lambda item: (files[item.path], "mariadb" in item.name.partition("[")[2]))
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _away_from_the_users_database(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:

@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from neurojoint.database.cascade import Keys, keys_sql
@@ -34,3 +34,13 @@ def delete_keys(connection: Connection, table: Any, keys: Keys) -> None:
 def _for_keys(connection: Connection, statement: str, keys: Keys) -> None:
     for first in range(0, len(keys), _KEYS_AT_ONCE):
         connection.query(f"{statement} WHERE {keys_sql(connection, keys[first : first + _KEYS_AT_ONCE])}")
+
+
+def having_rows(connection: Connection, tables: Sequence[Any], key: Mapping[str, Any]) -> list[Any]:
+    """Those with a row under the key. It takes one query, where DataJoint takes six to describe a table."""
+    condition = keys_sql(connection, [dict(key)])
+    selects = [
+        f"SELECT {place} FROM (SELECT 1 FROM {table.full_table_name} WHERE {condition} LIMIT 1) AS found"
+        for place, table in enumerate(tables)
+    ]
+    return [tables[place] for (place,) in sorted(connection.query(" UNION ALL ".join(selects)).fetchall())]

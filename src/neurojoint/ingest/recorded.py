@@ -76,8 +76,8 @@ def _widened(session: records.Session, spikes: np.ndarray, others: np.ndarray) -
     width, silences = _silences(trains, spikes[None])
     reach = min(max(width, 3 * np.diff(silences).max(initial=0)), _FAR_FROM_SPIKES)
     is_near = (others > spikes[0] - reach) & (others < spikes[1] + reach)
-    is_near |= (others <= spikes[0]) & (others.min() > spikes[0] - _BRIEF)
-    is_near |= (others >= spikes[1]) & (others.max() < spikes[1] + _BRIEF)
+    is_near |= (others <= spikes[0]) & (others > spikes[0] - _BRIEF).all()
+    is_near |= (others >= spikes[1]) & (others < spikes[1] + _BRIEF).all()
     times = np.r_[spikes, others[is_near]]
     span = np.array([times.min(), times.max()])
     if not is_near.all():

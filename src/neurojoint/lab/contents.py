@@ -16,10 +16,11 @@ import numpy as np
 
 from neurojoint.database.arrayref import ArrayRef
 from neurojoint.database.definitions import definition_of, master_of
+from neurojoint.database.rows import having_rows
 from neurojoint.database.tables.base import PropertyPart
 from neurojoint.schemas import catalog
 from neurojoint.schemas.derived.inputs.detected import IS_COMPUTED
-from neurojoint.schemas.session import EventType, Session, SessionSource
+from neurojoint.schemas.session import EventType, Session, SessionSource, session_of
 
 Row = dict[str, Any]
 Contents = defaultdict[Any, dict[tuple, Row]]
@@ -98,7 +99,8 @@ def detected_types(key: Row) -> set[str]:
 def stored(key: Row, only: Sequence[Any] = ()) -> tuple[Contents, dict[tuple, ArrayRef]]:
     """Without the events that jobs detected. The arrays are filed by table, key and column."""
     contents, arrays, detected = empty(), {}, detected_types(key)
-    for table in only or tables():
+    contents.update((table, {}) for table in only or tables())
+    for table in having_rows(Session().connection, only or tables(), session_of(key)):
         rows = [row for row in (table & key).to_dicts() if row.get("event_type") not in detected]
         contents[table] = plain_rows(table, rows, lambda array: array.identity)
         for column in array_columns(table):

@@ -10,7 +10,7 @@ from neurojoint.database import roots, storefiles
 from neurojoint.database.cascade import Cascade, keys_sql
 from neurojoint.database.definitions import definition_of, parts_of
 from neurojoint.database.layout import TableName
-from neurojoint.database.rows import delete_keys, update_rows
+from neurojoint.database.rows import delete_keys, having_rows, update_rows
 from neurojoint.database.store import StoreAway
 from neurojoint.database.writing import insert_rows
 from neurojoint.errors import NeurojointError
@@ -63,11 +63,11 @@ class Job:
 
 
 def stored_jobs(restriction: Row, tables: Iterable[Any] = ()) -> list[Job]:
-    return [
-        Job(table, key)
-        for table in tables or catalog.computed_tables()
-        for key in (table & restriction).job_keys()
-    ]
+    """Of the given tables, or else of all for the session that the restriction names."""
+    tables = tables or having_rows(
+        ResultInputs().connection, catalog.computed_tables(), session_of(restriction)
+    )
+    return [Job(table, key) for table in tables for key in (table & restriction).job_keys()]
 
 
 def _records(session: Row) -> dict[tuple[str, str], Row]:
