@@ -39,4 +39,14 @@ def test_the_same_start_marks_two_versions_of_one_recording(database, tmp_path):
         folder = Folder(tmp_path / name)
         folder.session(general={"date": f"2020-01-0{day}", "notes": name})
         folder.spikes([ord(name)])
-    assert ingest(tmp_path) == [("s1", "ingested"), ("s1", "failed"), ("c_s1", "ingested")]
+    expected = [("s1", "ingested"), ("s1", "failed"), ("c_s1", "ingested")]
+    assert ingest(tmp_path, dry_run=True) == ingest(tmp_path) == expected
+
+
+def test_replace_does_not_give_a_stored_session_to_a_new_namesake(database, tmp_path):
+    for name, day in (("a", 1), ("b", 2)):
+        folder = Folder(tmp_path / name)
+        folder.session(general={"date": f"2020-01-0{day}"})
+        folder.spikes([day])
+    assert ingest(tmp_path / "b") == [("s1", "ingested")]
+    assert ingest(tmp_path, replace=True) == [("s1", "failed"), ("s1", "unchanged")]

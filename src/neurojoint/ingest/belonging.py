@@ -54,11 +54,15 @@ def _recover_naming_flags(reading: Reading, known: KnownSource) -> None:
     reading.stamp = source_stamp(reading.found.format, reading.found.source, reading.options)
 
 
-def name_apart(reading: Reading) -> None:
+def name_apart(reading: Reading, rival: namesakes.Rival, *, replace: bool) -> None:
     """Names it as --session would, which is remembered, if another recording has its name."""
-    if reading.known or not reading.named or reading.options.session:
+    if not reading.named or reading.options.session:
         return
-    if name := namesakes.own_name(reading):
+    name = namesakes.own_name(reading, rival)
+    if name and replace and rival.place in reading.found.namesakes:
+        # Two sources of one run never replace each other, whichever comes first.
+        raise clash(reading, str(rival.place), ["leave out --replace to store both"])
+    if name and not replace:
         reading.record.notes.append(
             f"Another recording is called {reading.record.name!r}, so this is {name!r}."
         )

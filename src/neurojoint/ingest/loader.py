@@ -18,14 +18,20 @@ from neurojoint.database.rows import update_rows
 from neurojoint.database.store import array_checksum
 from neurojoint.database.writing import Write, writing
 from neurojoint.errors import InputError
-from neurojoint.ingest import belonging, reporting, sources
+from neurojoint.ingest import belonging, namesakes, reporting, sources
 from neurojoint.ingest.clock import sync_types
 from neurojoint.ingest.discovery import Found, reader_for
 from neurojoint.ingest.files import SessionFiles, as_text, source_stamp
 from neurojoint.ingest.names import storable
 from neurojoint.ingest.options import options_for
 from neurojoint.ingest.reader import Options, Source
-from neurojoint.ingest.reading import Reading, placing_of, prepare, with_named_files
+from neurojoint.ingest.reading import (
+    Reading,
+    placing_of,
+    prepare,
+    refuse_to_lose_by_absence,
+    with_named_files,
+)
 from neurojoint.ingest.report import IngestReport
 from neurojoint.ingest.sources import KEY_LENGTHS, KnownSource
 from neurojoint.ingest.subjects import store_subject, subject_details
@@ -53,6 +59,7 @@ class Loader:
         self._connection, self._replace, self._dry_run = connection, replace, dry_run
         self._drop_corrections = drop_corrections
         self._this_run: dict[tuple, tuple[str, str]] = {}  # the location and hash that each key was given to
+        self._unstored: dict[tuple, namesakes.Rival] = {}  # what a dry run would have stored by now
 
     def load(
         self, found: Found, flags: Mapping[str, Any], report: IngestReport, read: Read | None = None
@@ -99,8 +106,10 @@ class Loader:
             # Another session has taken its place, and the remembered options are not for that one.
             self._load(*given, report, read, is_new=True)
             return
-        if connection and not self._replace:
-            belonging.name_apart(reading)
+        if reading.named and not reading.known:
+            rival = namesakes.stored_rival(reading) if connection else None
+            if rival := rival or self._unstored.get(tuple(reading.key.values())):
+                belonging.name_apart(reading, rival, replace=self._replace)
         with ExitStack() as locks:
             if connection and reading.named and not reading.known and not options.session:
                 # Two files of one session may arrive at once.
@@ -112,6 +121,8 @@ class Loader:
             if connection and not self._dry_run:
                 locks.enter_context(connection.lock(f"session/{report.subject}/{report.session}"))
             self._revise(reading, report)
+        if self._dry_run and reading.named:
+            self._unstored.setdefault(tuple(reading.key.values()), namesakes.as_rival(reading))
 
     def _is_unchanged(self, reading: Reading, known: KnownSource) -> bool:
         """Without parsing a file. A newer version may read them better, so --replace then does."""
@@ -205,6 +216,7 @@ class Loader:
         if not revision.replaces:
             return
         stored = revision.stored
+        refuse_to_lose_by_absence(reading, revision)
         if not self._replace:
             changes = [
                 line for line in revision.changes() if " added" not in line and " filled in" not in line

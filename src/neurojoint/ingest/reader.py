@@ -23,7 +23,7 @@ class Source:
     files: tuple[Path, ...]  # every file that `read` may parse; a change to one is a change to the session
     raw_files: tuple[Path, ...] = ()  # heavy files that are only referenced
     folders: tuple[Path, ...] = ()  # sub-folders that belong to this session and are not searched
-    scanned: str | None = None  # a pattern for the names of raw files that events or times are read from
+    scanned: str | None = None  # a pattern for the names of raw files that stored values are read from
 
 
 @dataclass(frozen=True, kw_only=True)

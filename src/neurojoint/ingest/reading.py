@@ -24,10 +24,11 @@ from neurojoint.ingest.reader import Options
 from neurojoint.ingest.rows import SessionRows
 from neurojoint.ingest.sources import KnownSource
 from neurojoint.lab import contents
-from neurojoint.lab.revision import StoredSession
+from neurojoint.lab.revision import Revision, StoredSession
 from neurojoint.schemas.session import Session
 
 Row = dict[str, Any]
+_SAMPLING = ("layout", "n_samples", "start", "rate")
 
 
 @dataclasses.dataclass
@@ -129,8 +130,24 @@ def _refuse_without_parsed_raw_files(reading: Reading) -> None:
     source = reading.found.source
     for row in reading.known.away if reading.known else ():
         if source.scanned and re.fullmatch(source.scanned, name := Path(row["path"]).name):
-            cause = f"it cannot be read again while {name} is offline, which gave it events or times"
+            cause = f"it cannot be read again while {name} is offline, which gave it events, times or traces"
             raise InputError(source.path, cause, "Bring the file back first.")
+
+
+def refuse_to_lose_by_absence(reading: Reading, revision: Revision) -> None:
+    """A raw file's length can give the start, rate or sample type of another, which is still here."""
+    known = reading.known
+    if not known or not known.away:
+        return
+    lost = [(table, key) for table, keys in revision.removed.items() for key in keys]
+    if known.had_options(reading.options, as_text(vars(reading.options))):
+        lost += [(table, key) for table, key, name in revision.overwritten() if name in _SAMPLING]
+    for table, key in lost:
+        row = revision.kept[table][key]
+        if "layout" in row and row.get("file") in known.counterparts:
+            away, here = Path(known.away[0]["path"]).name, known.counterparts[row["file"]].name
+            cause = f"reading it again while {away} is offline would drop or change what is stored of {here}"
+            raise InputError(reading.found.source.path, cause, "Bring the file back first.")
 
 
 def _note_if_astray(record: records.Session, recorded: np.ndarray) -> None:
