@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := "$(BIN)/python" -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint benchmark clean
+.PHONY: demo test test-all lint benchmark clean
 
 demo: $(VENV)/has-web
 	@"$(BIN)/neurojoint" demo
 
 test: $(VENV)/has-test
 	"$(BIN)/pytest" --numprocesses auto --dist loadfile
+
+test-all:
+	NEUROJOINT_TEST_BACKENDS=postgresql,mariadb $(MAKE) test
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	"$(BIN)/ruff" check .

@@ -9,13 +9,47 @@ settings.register_profile("quick", derandomize=True, max_examples=40, deadline=N
 settings.load_profile("quick")
 
 BACKENDS = os.environ.get("NEUROJOINT_TEST_BACKENDS", "postgresql,mariadb").split(",")
+# Where the two servers differ most. The other tests run on MariaDB only when the variable above names it.
+ALWAYS_ON_BOTH = (
+    "tests/cli/test_query.py",
+    "tests/database/test_traps.py",
+    "tests/derived/test_defaults.py",
+    "tests/growth/test_a_month.py",
+    "tests/growth/test_any_order.py",
+    "tests/growth/test_corrections.py",
+    "tests/ingest/test_round_trip.py",
+    "tests/populate/test_chaos.py",
+    "tests/queries/test_caveats.py",
+    "tests/queries/test_vocabulary.py",
+    "tests/release/",
+    "tests/upkeep/test_backup.py",
+    "tests/upkeep/test_own_tables.py",
+    "tests/upkeep/test_rights.py",
+    "tests/upkeep/test_users.py",
+    "tests/upkeep/test_views.py",
+)
 _prefix_numbers = itertools.count()
 
 
-def pytest_collection_modifyitems(items):
-    """A file's tests run on one backend and then on the other: each change describes all tables anew."""
+def pytest_collection_modifyitems(config, items):
+    if "NEUROJOINT_TEST_BACKENDS" not in os.environ:
+        names = {item.nodeid for item in items}
+        repeats = {
+            item
+            for item in items
+            if _is_on_mariadb(item)
+            and item.nodeid.replace("mariadb", "postgresql") in names
+            and not item.nodeid.startswith(ALWAYS_ON_BOTH)
+        }
+        config.hook.pytest_deselected(items=list(repeats))
+        items[:] = [item for item in items if item not in repeats]
+    # A file's tests run on one backend and then on the other, as each change describes all tables anew.
     files = {path: place for place, path in enumerate(dict.fromkeys(item.path for item in items))}
-    items.sort(key=lambda item: (files[item.path], "mariadb" in item.name.partition("[")[2]))
+    items.sort(key=lambda item: (files[item.path], _is_on_mariadb(item)))
+
+
+def _is_on_mariadb(item):
+    return "mariadb" in item.name.partition("[")[2]
 
 
 @pytest.fixture(scope="session", autouse=True)
