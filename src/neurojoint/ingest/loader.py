@@ -167,7 +167,7 @@ class Loader:
             return
         with ExitStack() as stack:
             write = None if stored.row else stack.enter_context(writing(connection))
-            revision, told = placing.revision(_holder(write))
+            revision, told = placing.revision(lambda array: _held(array, write))
             if not self._is_worth_storing(reading, revision):
                 reporting.unchanged(report, key, reading.found)
                 return
@@ -263,22 +263,15 @@ class Loader:
         return updating.store(revision, write, source, dry_run=self._dry_run, first=first)
 
 
-def _holder(write: Write | None) -> Callable[[Any], tuple[str, Any]]:
-    """Gives an array's checksum and what to store. A new session's arrays go straight to the store, so
-    that long ones need not be read twice, and equal ones share a file."""
-    staged: dict[str, Any] = {}
-
-    def hold(array: Any) -> tuple[str, Any]:
-        if write and isinstance(array, records.LazyArray):
-            written = write.batch.put(array)
-            return written.stored["checksum"], written
-        array = array if isinstance(array, records.LazyArray) else np.asarray(array)
-        checksum = array_checksum(array)
-        if write and checksum not in staged:
-            staged[checksum] = write.batch.put(array)
-        return checksum, staged.get(checksum, array)
-
-    return hold
+def _held(array: Any, write: Write | None) -> tuple[str, Any]:
+    """An array's checksum and what to store. A new session's long arrays go straight to the store, so that
+    they need not be read twice."""
+    if not isinstance(array, records.LazyArray):
+        array = np.asarray(array)
+    elif write:
+        staged = write.batch.put(array)
+        return staged.stored["checksum"], staged
+    return array_checksum(array), array
 
 
 def _without_absent_raw_files(found: Found) -> Found:
