@@ -38,3 +38,17 @@ def test_the_movie_of_a_cicada_folder(database, tmp_path):
     assert replace(folder).status == "unchanged"
     cicada_folders.metadata(folder, "imaging_rate: 10\nlab: ours\n")
     assert "movie.tif is offline" in replace(folder).error
+
+
+def test_the_abf_file_of_a_cicada_folder(database, tmp_path):
+    folder = cicada_folders.metadata(tmp_path / "day", "imaging_rate: 10\n")
+    cicada_folders.rig(folder)
+    cicada_folders.suite2p(folder / "suite2p/plane0")
+    assert replace(folder).status == "ingested"
+    (abf,) = folder.glob("*.abf")
+    abf.rename(tmp_path / "tape")
+    assert replace(folder).status == "unchanged"
+    cicada_folders.metadata(folder, "imaging_rate: 10\nlab: ours\n")
+    assert f"{abf.name} is offline" in replace(folder).error
+    (tmp_path / "tape").rename(abf)
+    assert replace(folder).status != "failed"

@@ -22,6 +22,7 @@ from neurojoint.schemas.session import Session, SessionSource, SourceFile, Subje
 
 Row = dict[str, Any]
 KEY_LENGTHS = {"subject": 64, "session": 128}
+_PARSED_RECORDINGS = (".abf",)  # stored with the role source, but archived like any raw file
 
 
 @dataclass
@@ -70,7 +71,12 @@ class KnownSource:
         """Raw files that were there, and are not at hand now."""
         source = self.found.source
         names = {path.name for path in (*source.files, *source.raw_files)}
-        rows = (row for row in self.files if row["role"] == "raw" and row["fingerprint"])
+        rows = (
+            row
+            for row in self.files
+            if row["fingerprint"]
+            and (row["role"] == "raw" or row["path"].lower().endswith(_PARSED_RECORDINGS))
+        )
         return [
             row
             for row in rows

@@ -41,7 +41,7 @@ def detect(folder: Path, names: Sequence[str]) -> list[Source]:
             files=tuple(path for path in files if path.suffix.lower() in _PARSED),
             raw_files=tuple(path for path in files if path.suffix.lower() in _MOVIES),
             folders=tuple(claimed),
-            scanned=r"(?i).*\.tiff?",  # raw traces, the mean image and the number of frames come from it
+            scanned=r"(?i).*\.(tiff?|abf)",  # they give raw traces, the mean image, signals and frame times
         )
     ]
 
