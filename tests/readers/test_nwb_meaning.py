@@ -52,6 +52,7 @@ def test_inputs_and_bad_channels_are_tagged_and_filters_are_found(path):
     ("columns", "arguments", "microvolts", "note"),
     [
         ({"offset": [-1e-4] * 2}, {}, [0, 0], "was applied"),
+        ({"gain_to_uV": [0.5, np.nan]}, {"conversion": 1.0}, [1e8, 1e8], "looks unscaled"),
         ({"offset": [-1e-4, -4e-5]}, {}, [0, 60], "was copied"),
         ({"offset": [-1e-4] * 2}, {"offset": -2e-5}, [80, 80], "its own offset"),
         (

@@ -32,7 +32,7 @@ def read_recording(contents: Contents, node: Node) -> None:
     transposed = sampling.is_transposed(node, data, None if channels is None else len(channels))
     array = _one_column(data) if data.ndim == 1 else hdf.in_file(data, transposed)
     timing = sampling.fit(contents, node, _timing(node, array.shape[0]), array.shape[0])
-    gain, offset, unit = _scale(contents, node, data, array.shape[1])
+    gain, offset, unit = _scale(contents, node, data, array.shape[1], channels)
     if channels is not None and len(channels) == array.shape[1] and not node.entry:
         _tag_inputs(contents, node, channels)
         if unit == "uV" and contents.options.uv_per_unit is None:
@@ -106,7 +106,7 @@ def _timing(node: Node, n_samples: int) -> Timing:
 
 
 def _scale(
-    contents: Contents, node: Node, data: h5py.Dataset, n_columns: int
+    contents: Contents, node: Node, data: h5py.Dataset, n_columns: int, channels: np.ndarray | None
 ) -> tuple[float | np.ndarray, float, str]:
     gain, offset, unit = sampling.scale(node)
     if contents.options.uv_per_unit is not None:
@@ -121,7 +121,10 @@ def _scale(
     gain, offset = hdf.product(gain, microvolts), hdf.product(offset, microvolts)
     per_channel = node.item.get("channel_conversion")
     if per_channel is None:
-        has_gains = any(_GAIN_COLUMN in channel.properties for channel in contents.session.channels)
+        sites = [contents.session.channels[channel] for channel in (() if channels is None else channels)]
+        has_gains = len(sites) == n_columns and all(
+            hdf.number(site.properties.get(_GAIN_COLUMN)) is not None for site in sites
+        )
         is_large = gain == 1e6 and (
             data.dtype.kind in "iu" or np.nanmax(np.abs(hdf.origin(data)[:8]), initial=0) > 10
         )
