@@ -170,7 +170,7 @@ def test_a_session_replaced_during_its_job_is_computed_afresh(faults):
     faults.set("a", "hang")
     process = faults.start("populate", "LFP")
     faults.hanging("a")
-    store_lfp_sessions(faults.lab, "a", replace=True)
+    store_lfp_sessions(faults.lab, "a", replace=True, n_samples=200)
     faults.set("a", "")
     assert (process.communicate()[0], process.returncode) == ("LFP: 1 job done\n", 0)
     assert faults.begun() == ["a", "a"]

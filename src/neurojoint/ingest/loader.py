@@ -160,10 +160,13 @@ class Loader:
         clock = prepare(reading, stored, number)
         details = subject_details(key, reading.record, is_first=number == 0) if connection else {}
         placing = placing_of(reading, stored, number, clock, presume_edits=not self._drop_corrections)
+        # Asked now, as nothing can be asked under the lock after a commit that lost the connection.
+        twins = reporting.twins(key, reading.hash, reading.found) if connection else []
         if connection is None or (self._dry_run and not stored.row):
             revision, _ = placing.revision(lambda array: (str(id(array)), array))
-            told = reporting.twins(key, reading.hash, reading.found) if connection else []
-            reporting.revised(report, revision, "unchanged" if is_repeat else "ingested", reading.found, told)
+            reporting.revised(
+                report, revision, "unchanged" if is_repeat else "ingested", reading.found, twins
+            )
             return
         with ExitStack() as stack:
             write = None if stored.row else stack.enter_context(writing(connection))
@@ -181,9 +184,7 @@ class Loader:
                 )
                 report.results_dropped, told = outcome.dropped, told + outcome.notes
         status = self._status(revision, drops_results=bool(report.results_dropped))
-        reporting.revised(
-            report, revision, status, reading.found, told + reporting.twins(key, reading.hash, reading.found)
-        )
+        reporting.revised(report, revision, status, reading.found, told + twins)
 
     def _status(self, revision: Revision, *, drops_results: bool) -> str:
         if not revision.stored.row:

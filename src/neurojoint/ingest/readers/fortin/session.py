@@ -62,6 +62,9 @@ def _without_copies(files: list[Contents], reading: SessionBuilder) -> list[Cont
             raise InputError(
                 file.path, cause, "Keep each session in a folder of its own, with one copy of each file."
             )
+        if not holds <= holders.keys():
+            cause = f"it shares a tetrode with {original.path.name}, but holds others too"
+            raise InputError(file.path, cause, "Keep each tetrode in one file, and move the other away.")
         reading.note(f"{file.path.name} was left out, as another version of {original.path.name}.")
         copies.append(file)
     return [file for file in files if not any(file is copy for copy in copies)]
