@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import functools
 import itertools
 import operator
@@ -13,12 +12,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from datajoint.condition import AndList
-
 from neurojoint.database.connection import Connection
 from neurojoint.database.definitions import Column, definition_of, master_of
 from neurojoint.database.layout import TableName, is_postgresql
-from neurojoint.database.tables.expressions import restricted
+from neurojoint.database.tables.expressions import restricted, unrestricted
 from neurojoint.errors import UsageError
 from neurojoint.queries import standard
 from neurojoint.queries.caveats import Caveats, IncompleteAnswer, Unjudged
@@ -315,8 +312,7 @@ def where(query: Any, conditions: Sequence[str]) -> Any:
     conditions, applied = (*earlier.conditions, *conditions), earlier.sql
     if applied and tuple(selection._counted) != earlier.counted:
         # A condition about noise or a sorting speaks for the whole chain of calls.
-        query = copy.copy(query)
-        query._restriction = AndList(sql for sql in query.restriction if sql not in applied)
+        query = unrestricted(query, applied)
         selection, applied = Selection(table, conditions, within=query), ()
         lines = selection.caveats().lines()
     if selection._is_all_left_out():

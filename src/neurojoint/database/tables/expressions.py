@@ -8,7 +8,7 @@ import json
 import numbers
 import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -179,6 +179,13 @@ def restricted(query: Any, *conditions: str) -> Any:
     """`query & condition` for SQL with subqueries, whose names DataJoint would look for in `query`."""
     result = copy.copy(query)
     result._restriction = AndList([*query.restriction, *conditions])
+    return result
+
+
+def unrestricted(query: Any, conditions: Collection[str]) -> Any:
+    """Takes back those that `restricted` applied."""
+    result = copy.copy(query)
+    result._restriction = AndList(sql for sql in query.restriction if sql not in conditions)
     return result
 
 
