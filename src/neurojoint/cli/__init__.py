@@ -131,7 +131,7 @@ def _saying_cautions() -> Iterator[None]:
             else:
                 show_other(message, category, *where, **more)
 
-        warnings.showwarning = show  # type: ignore[assignment]
+        warnings.showwarning = show
         yield
 
 

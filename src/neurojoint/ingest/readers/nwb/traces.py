@@ -113,15 +113,15 @@ def tell_signals_apart(contents: Contents) -> None:
 def _note_split_in_time(contents: Contents) -> None:
     """A result takes one series for each ROI, so it would quietly cover only a part of the session."""
     spans = [
-        (one, *one.timing.times_at(np.array([0, one.timing.n_samples - 1])))
+        (one, one.timing.times_at(np.array([0, one.timing.n_samples - 1])))
         for one in contents.session.traces
         if one.timing.known and one.timing.n_samples
         if one.kind != "neuropil" and TRACE_ROLE not in one.properties
     ]
     split = {
         name
-        for one, _, stop in spans
-        for later, start, _ in spans
+        for one, (_, stop) in spans
+        for later, (start, _) in spans
         if later is not one and later.kind == one.kind and stop <= start
         if np.intersect1d(one.rois, later.rois).size
         for name in (one.name, later.name)
