@@ -9,7 +9,7 @@ demo: $(VENV)/has-web
 	@"$(BIN)/neurojoint" demo
 
 test: $(VENV)/has-test
-	"$(BIN)/pytest" --numprocesses auto --dist loadfile
+	"$(BIN)/pytest" --numprocesses auto --dist loadfile --no-loadscope-reorder
 
 test-all:
 	NEUROJOINT_TEST_BACKENDS=postgresql,mariadb $(MAKE) test

@@ -24,6 +24,8 @@ ALWAYS_ON_BOTH = (
     "tests/upkeep/test_users.py",
     "tests/upkeep/test_views.py",
 )
+# These go first, so that no core waits for them at the end.
+LONGEST = ("tests/release/", "tests/populate/test_chaos.py", "tests/growth/test_a_month.py", "tests/upkeep/")
 _prefix_numbers = itertools.count()
 
 
@@ -41,7 +43,7 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if item not in repeats]
     # A file's tests run on one backend and then on the other, as each change describes all tables anew.
     files = {path: place for place, path in enumerate(dict.fromkeys(item.path for item in items))}
-    items.sort(key=lambda item: (files[item.path], _is_on_mariadb(item)))
+    items.sort(key=lambda item: (not item.nodeid.startswith(LONGEST), files[item.path], _is_on_mariadb(item)))
 
 
 def _is_on_mariadb(item):
