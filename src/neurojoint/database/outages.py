@@ -34,6 +34,17 @@ def is_passing(error: BaseException | None) -> bool:
     return False
 
 
+def is_deadlock(error: BaseException | None) -> bool:
+    """The server has rolled the transaction back, and asks for another attempt."""
+    while error is not None:
+        if (isinstance(error, pymysql.Error) and error.args[:1] == (1213,)) or getattr(
+            error, "pgcode", None
+        ) == "40P01":
+            return True
+        error = error.__cause__ or error.__context__
+    return False
+
+
 def store_outage(error: BaseException | None) -> StoreAway | None:
     """The absence of the store that is behind this error, if any."""
     while error is not None and not isinstance(error, StoreAway):

@@ -1,6 +1,7 @@
 """Turns SIGTERM and Ctrl-C into one exception, so that long-running commands can tidy up. Private."""
 
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -32,6 +33,9 @@ def stop_on_signals() -> Iterator[None]:
     in_main_thread = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGTERM, signal.SIGINT) if in_main_thread else ()
     before = {number: signal.signal(number, _handle) for number in numbers}
+    report = sys.unraisablehook
+    # In a finalizer the exception is lost, and `raise_if_stopped` raises it again.
+    sys.unraisablehook = lambda lost: None if isinstance(lost.exc_value, Stopped) else report(lost)
     try:
         yield
     except Exception:
@@ -40,4 +44,5 @@ def stop_on_signals() -> Iterator[None]:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
+        sys.unraisablehook = report
         _received.clear()

@@ -12,7 +12,7 @@ import numpy as np
 from neurojoint import records
 from neurojoint._version import __version__
 from neurojoint.analysis.clocks import Clock
-from neurojoint.database import roles
+from neurojoint.database import outages, roles
 from neurojoint.database.connection import Connection
 from neurojoint.database.rows import update_rows
 from neurojoint.database.store import array_checksum
@@ -70,8 +70,10 @@ class Loader:
             try:
                 self._load(found, dict(flags), report, read or reader_for(found.format).read)
                 return
-            except updating.Overtaken:
-                if not attempts_left:
+            except Exception as error:
+                if not (
+                    attempts_left and (isinstance(error, updating.Overtaken) or outages.is_deadlock(error))
+                ):
                     raise
 
     def forget(self, found: Found) -> None:
