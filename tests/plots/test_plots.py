@@ -149,6 +149,7 @@ def test_unobserved_time_is_missing_from_the_firing_of_several_units(lab):
 def test_plot_returns_axes_and_draws_into_the_callers_own(lab):
     from matplotlib import pyplot
 
+    pyplot.close("all")  # those of the examples in the manual
     unit = nj.Unit & FULL & {"unit": 0}
     assert isinstance((nj.Probe & FULL).plot(), Axes) and len(unit.proj().plot()) == 3
     assert len(pyplot.get_fignums()) == 2
