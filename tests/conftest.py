@@ -16,7 +16,6 @@ ALWAYS_ON_BOTH = (
     "tests/derived/test_defaults.py",
     "tests/growth/test_a_month.py",
     "tests/ingest/test_round_trip.py",
-    "tests/populate/test_chaos.py",
     "tests/queries/test_vocabulary.py",
     "tests/release/",
     "tests/upkeep/test_backup.py",
