@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import psycopg2
@@ -22,34 +22,35 @@ _POSTGRESQL_CODES = ("40001", "40P01", "57P01", "57P02", "57P03")
 T = TypeVar("T")
 
 
-def is_passing(error: BaseException | None) -> bool:
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    """The error itself, and then each that led to it."""
     while error is not None:
-        if (
-            isinstance(error, LostConnectionError | Unreachable | StoreAway)
-            or (isinstance(error, pymysql.Error) and error.args and error.args[0] in _MYSQL_CODES)
-            or (isinstance(error, psycopg2.Error) and error.pgcode in _POSTGRESQL_CODES)
-        ):
-            return True
+        yield error
         error = error.__cause__ or error.__context__
-    return False
+
+
+def _has_code(error: BaseException, mysql: tuple[int, ...], postgresql: tuple[str, ...]) -> bool:
+    if isinstance(error, pymysql.Error):
+        return bool(error.args) and error.args[0] in mysql
+    return isinstance(error, psycopg2.Error) and error.pgcode in postgresql
+
+
+def is_passing(error: BaseException | None) -> bool:
+    return any(
+        isinstance(cause, LostConnectionError | Unreachable | StoreAway)
+        or _has_code(cause, _MYSQL_CODES, _POSTGRESQL_CODES)
+        for cause in _causes(error)
+    )
 
 
 def is_deadlock(error: BaseException | None) -> bool:
     """The server has rolled the transaction back, and asks for another attempt."""
-    while error is not None:
-        if (isinstance(error, pymysql.Error) and error.args[:1] == (1213,)) or getattr(
-            error, "pgcode", None
-        ) == "40P01":
-            return True
-        error = error.__cause__ or error.__context__
-    return False
+    return any(_has_code(cause, (1213,), ("40P01",)) for cause in _causes(error))
 
 
 def store_outage(error: BaseException | None) -> StoreAway | None:
     """The absence of the store that is behind this error, if any."""
-    while error is not None and not isinstance(error, StoreAway):
-        error = error.__cause__ or error.__context__
-    return error
+    return next((cause for cause in _causes(error) if isinstance(cause, StoreAway)), None)
 
 
 def _wait_for_store(away: StoreAway, tell: Callable[[str], None], patience: float) -> None:
